@@ -1,0 +1,261 @@
+//! The command line.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{Args, Parser, Subcommand};
+use lazuli_registry::manifest::Platform;
+use lazuli_registry::{Reference, Repository};
+
+/// Starts containers before their images are downloaded.
+#[derive(Parser)]
+#[command(name = "lazuli", version)]
+#[command(after_help = "Example:\n  lazuli index registry.example/app:1\n  lazuli mount registry.example/app:1 /mnt")]
+pub struct Arguments {
+    /// The daemon's control socket [default: /run/lazuli/lazuli.sock]
+    #[arg(long, global = true, value_name = "PATH", env = "LAZULI_SOCKET")]
+    pub socket: Option<PathBuf>,
+    /// The configuration file [default: /etc/lazuli/config.toml, if it exists]
+    #[arg(long, global = true, value_name = "FILE", env = "LAZULI_CONFIG")]
+    pub config: Option<PathBuf>,
+    /// Print JSON, for scripts
+    #[arg(long, global = true)]
+    pub json: bool,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Publish an image's index, which makes it lazy; needs no daemon and no root
+    #[command(after_help = "Example:\n  lazuli index debian:12 --to registry.example/indexes")]
+    Index(Index),
+    /// Check an image's index against its layers; needs no daemon and no root
+    #[command(after_help = "Example:\n  lazuli verify registry.example/app:1")]
+    Verify(Verify),
+    /// Copy an image with seekable zstd layers and an index bound into its manifest; needs no daemon and no root
+    #[command(after_help = "Example:\n  lazuli convert registry.example/app:1 registry.example/app:1-zstd")]
+    Convert(Convert),
+    /// Run an image once, and publish the pages that it touched as its pack
+    #[command(after_help = "Example:\n  lazuli record registry.example/web:1 --port 8080")]
+    Record(Record),
+    /// Mount an image's root, read-only
+    #[command(after_help = "Example:\n  lazuli mount registry.example/app:1 /mnt")]
+    Mount {
+        /// The image
+        #[arg(value_name = "REF")]
+        reference: Reference,
+        /// An existing directory
+        #[arg(value_name = "DIR")]
+        directory: PathBuf,
+        /// Fetch only what is read, instead of the rest of the image once the start has gone quiet
+        #[arg(long)]
+        no_background: bool,
+    },
+    /// Unmount an image
+    #[command(after_help = "Example:\n  lazuli umount /mnt")]
+    Umount {
+        /// Where it is mounted
+        #[arg(value_name = "DIR")]
+        directory: PathBuf,
+    },
+    /// Pull an image into containerd, lazily if it can be
+    #[command(
+        after_help = "Example:\n  lazuli pull registry.example/app:1\n  ctr run --snapshotter lazuli --rm registry.example/app:1 app"
+    )]
+    Pull(Pull),
+    /// Fill the cache with an image, some of its paths, or one layer
+    #[command(after_help = "Example:\n  lazuli prefetch registry.example/app:1 --path /usr/bin --path /etc")]
+    Prefetch {
+        /// The image, or one layer as REPOSITORY@DIGEST
+        #[arg(value_name = "REF")]
+        reference: Reference,
+        /// Keep the whole image until `lazuli unpin`, so that it runs with no registry
+        #[arg(long, conflicts_with = "paths")]
+        pin: bool,
+        /// Only this file or directory; may be repeated
+        #[arg(long = "path", value_name = "P")]
+        paths: Vec<String>,
+    },
+    /// Let a pinned image be culled again
+    #[command(after_help = "Example:\n  lazuli unpin registry.example/app:1")]
+    Unpin {
+        /// The image
+        #[arg(value_name = "REF")]
+        reference: Reference,
+    },
+    /// List the node's images: whether each is lazy, and how much of it is cached
+    #[command(after_help = "Example:\n  lazuli --json ls")]
+    Ls,
+    /// Show the daemon's frontend, counters and mounts
+    #[command(after_help = "Example:\n  lazuli --json status")]
+    Status,
+    /// Empty the cache of images that are not mounted, pinned or in containerd
+    #[command(after_help = "Example:\n  lazuli gc --all")]
+    Gc {
+        /// Also of images that containerd has but is not running; they stay usable
+        #[arg(long)]
+        all: bool,
+    },
+    /// Check what this machine can do, and say how to mend what it cannot; needs no daemon
+    #[command(after_help = "Example:\n  lazuli doctor --root /srv/lazuli")]
+    Doctor {
+        /// The state directory to check [default: the daemon's]
+        #[arg(long, value_name = "DIR")]
+        root: Option<PathBuf>,
+    },
+    /// Configure another program to use Lazuli
+    #[command(subcommand, after_help = "Example:\n  lazuli setup containerd --dry-run")]
+    Setup(Setup),
+    /// Write the man pages and shell completions, for packagers
+    #[command(hide = true, after_help = "Example:\n  lazuli manual /usr/local/share")]
+    Manual {
+        /// The `share` directory to write into
+        directory: PathBuf,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum Setup {
+    /// Add the snapshotter to containerd's configuration
+    #[command(after_help = "Example:\n  lazuli setup containerd --trust 'registry.example/team/*'")]
+    Containerd(SetupContainerd),
+}
+
+#[derive(Args)]
+pub struct Platforms {
+    /// Only this platform, such as linux/arm64; may be repeated [default: every Linux platform]
+    #[arg(long = "platform", value_name = "PLATFORM", value_delimiter = ',')]
+    pub only: Vec<Platform>,
+}
+
+#[derive(Args)]
+pub struct Index {
+    /// The image
+    #[arg(value_name = "REF")]
+    pub reference: Reference,
+    /// Publish to this index repository, instead of beside the image
+    #[arg(long, value_name = "REPOSITORY")]
+    pub to: Option<Repository>,
+    #[command(flatten)]
+    pub platforms: Platforms,
+    /// Read every layer, even one that is indexed already
+    #[arg(long)]
+    pub force: bool,
+}
+
+#[derive(Args)]
+pub struct Verify {
+    /// The image
+    #[arg(value_name = "REF")]
+    pub reference: Reference,
+    /// The index repository that holds its index
+    #[arg(long, value_name = "REPOSITORY", alias = "to")]
+    pub from: Option<Repository>,
+    #[command(flatten)]
+    pub platforms: Platforms,
+}
+
+#[derive(Args)]
+pub struct Convert {
+    /// The image
+    #[arg(value_name = "SRC")]
+    pub source: Reference,
+    /// The name of the copy
+    #[arg(value_name = "DST")]
+    pub destination: Reference,
+    #[command(flatten)]
+    pub platforms: Platforms,
+    /// zstd's compression level
+    #[arg(long, default_value_t = 9, value_parser = clap::value_parser!(i32).range(1..=19))]
+    pub level: i32,
+}
+
+#[derive(Args)]
+pub struct Record {
+    /// The image, which must have an index
+    #[arg(value_name = "REF")]
+    pub reference: Reference,
+    /// The index repository that holds its index
+    #[arg(long, value_name = "REPOSITORY")]
+    pub to: Option<Repository>,
+    /// Stop once this TCP port answers
+    #[arg(long)]
+    pub port: Option<u16>,
+    /// Stop after this long, such as 30s
+    #[arg(long, value_name = "TIME", default_value = "60s", value_parser = duration)]
+    pub timeout: Duration,
+    /// Set an environment variable; may be repeated
+    #[arg(long, short, value_name = "NAME=VALUE")]
+    pub env: Vec<String>,
+    /// Discard earlier recordings, instead of merging with them
+    #[arg(long)]
+    pub replace: bool,
+    /// What to run [default: the image's entry point]
+    #[arg(last = true)]
+    pub command: Vec<String>,
+}
+
+#[derive(Args)]
+pub struct Pull {
+    /// The image
+    #[arg(value_name = "REF")]
+    pub reference: Reference,
+    /// containerd's socket [default: /run/containerd/containerd.sock]
+    #[arg(long, short, value_name = "PATH", env = "CONTAINERD_ADDRESS")]
+    pub address: Option<PathBuf>,
+    /// containerd's namespace; Kubernetes uses k8s.io
+    #[arg(long, short, default_value = "default", env = "CONTAINERD_NAMESPACE")]
+    pub namespace: String,
+    /// The name that containerd's configuration gives Lazuli
+    #[arg(long, default_value = "lazuli", value_name = "NAME")]
+    pub snapshotter: String,
+}
+
+#[derive(Args)]
+pub struct SetupContainerd {
+    /// Trust indexes from these repositories, such as registry.example/team/*; may be repeated
+    #[arg(long, value_name = "PATTERN")]
+    pub trust: Vec<String>,
+    /// Print the files as they would be, and change nothing
+    #[arg(long)]
+    pub dry_run: bool,
+    /// Take Lazuli out of containerd's configuration again
+    #[arg(long, conflicts_with_all = ["trust", "cri"])]
+    pub undo: bool,
+    /// Also for Kubernetes: make Lazuli the CRI's snapshotter, and add the runtime handler `lazuli`
+    #[arg(long)]
+    pub cri: bool,
+    /// containerd's configuration
+    #[arg(long, value_name = "FILE", default_value = "/etc/containerd/config.toml")]
+    pub containerd_config: PathBuf,
+    /// The containerd program, whose version decides what is written
+    #[arg(long, value_name = "PATH", default_value = "containerd")]
+    pub containerd: PathBuf,
+}
+
+/// Plain seconds, or a time with its unit.
+fn duration(text: &str) -> Result<Duration, String> {
+    text.parse()
+        .map(Duration::from_secs)
+        .or_else(|_| humantime_serde::re::humantime::parse_duration(text).map_err(|e| e.to_string()))
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    use super::*;
+
+    #[test]
+    fn every_help_has_an_example_that_parses() {
+        let mut pending = vec![Arguments::command()];
+        while let Some(command) = pending.pop() {
+            let help =
+                command.get_after_help().unwrap_or_else(|| panic!("{} has no example", command.get_name())).to_string();
+            let example = help.lines().nth(1).unwrap().replace('\'', "");
+            assert!(Arguments::try_parse_from(example.split_whitespace()).is_ok(), "{example}");
+            pending.extend(command.get_subcommands().cloned());
+        }
+    }
+}

@@ -1,0 +1,229 @@
+//! `lazuli doctor`: what this machine offers, and the remedy for what it lacks. It changes nothing.
+
+use std::fs;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use anyhow::Result;
+use lazulid::api::Status;
+use lazulid::frontend::{CACHEFILES_DEVICE, probe_fanotify};
+use serde::Serialize;
+
+use crate::Context;
+use crate::output::{size, table};
+
+#[derive(Clone, Copy, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
+enum Verdict {
+    Ok,
+    /// Lazuli works without it.
+    Note,
+    Fail,
+}
+
+#[derive(Serialize)]
+struct Check {
+    name: &'static str,
+    verdict: Verdict,
+    finding: String,
+    remedy: Option<String>,
+}
+
+/// What was found; or what is wrong, and its remedy.
+type Finding = Result<String, (String, String)>;
+
+fn wrong(finding: impl Into<String>, remedy: impl Into<String>) -> Finding {
+    Err((finding.into(), remedy.into()))
+}
+
+fn check(name: &'static str, otherwise: Verdict, finding: Finding) -> Check {
+    match finding {
+        Ok(finding) => Check { name, verdict: Verdict::Ok, finding, remedy: None },
+        Err((finding, remedy)) => Check { name, verdict: otherwise, finding, remedy: Some(remedy) },
+    }
+}
+
+pub async fn run(context: &Context, root: Option<PathBuf>) -> Result<ExitCode> {
+    let status = context.daemon.get::<Status>("/v1/status").await;
+    let root = std::path::absolute(
+        root.or(status.as_ref().ok().map(|status| status.root.clone())).unwrap_or(context.config.root.clone()),
+    )?;
+    let directory = root.ancestors().find(|path| path.is_dir()).unwrap_or(Path::new("/"));
+    let socket = status
+        .as_ref()
+        .map_or_else(|_| context.config.snapshotter_socket(), |status| status.snapshotter_socket.clone());
+    let release = rustix::system::uname().release().to_string_lossy().into_owned();
+
+    let frontends = [("fscache", fscache(&release)), ("fanotify", fanotify(directory)), ("fuse", fuse(&release))];
+    let missing_frontend =
+        if frontends.iter().any(|(_, finding)| finding.is_ok()) { Verdict::Note } else { Verdict::Fail };
+    let is_root = rustix::process::geteuid().is_root();
+    let mut checks = vec![
+        check(
+            "user",
+            Verdict::Note,
+            if is_root {
+                Ok("root".into())
+            } else {
+                wrong("not root, so some checks cannot tell", "run this with sudo")
+            },
+        ),
+        check(
+            "kernel",
+            Verdict::Note,
+            Ok(format!("Linux {release}, with {} KiB pages", rustix::param::page_size() >> 10)),
+        ),
+        check("erofs", Verdict::Fail, module(&release, "erofs")),
+        check("overlay", Verdict::Fail, module(&release, "overlay")),
+        check("cache", Verdict::Fail, filesystem(directory, context.config.cache.bstop.0)),
+    ];
+    checks.extend(frontends.map(|(name, finding)| check(name, missing_frontend, finding)));
+    checks.push(match status {
+        Ok(status) if status.lost.is_empty() => {
+            check("daemon", Verdict::Note, Ok(format!("pid {}, using {}", status.pid, status.frontend)))
+        }
+        Ok(status) => check(
+            "daemon",
+            Verdict::Fail,
+            wrong(format!("it lost the mounts of {}", status.lost.join(", ")), "restart their containers"),
+        ),
+        Err(error) => check("daemon", Verdict::Note, wrong(error.to_string(), "systemctl start lazuli")),
+    });
+    checks.push(check("containerd", Verdict::Note, containerd(&socket)));
+
+    let healthy = checks.iter().all(|check| check.verdict != Verdict::Fail);
+    context.output.print(&serde_json::json!({ "ok": healthy, "checks": checks }), || {
+        table(checks.iter().flat_map(|check| {
+            let verdict = ["ok", "note", "FAIL"][check.verdict as usize];
+            let remedy = check.remedy.iter().map(|remedy| [String::new(), String::new(), format!("-> {remedy}")]);
+            [[verdict.into(), check.name.into(), check.finding.clone()]].into_iter().chain(remedy)
+        }))
+    })?;
+    Ok(if healthy { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+fn module(release: &str, name: &str) -> Finding {
+    let lists = |path: &str, entry: String| fs::read_to_string(path).is_ok_and(|text| text.contains(&entry));
+    if lists("/proc/filesystems", format!("\t{name}\n")) || Path::new("/sys/module").join(name).exists() {
+        return Ok("loaded".into());
+    }
+    if ["dep", "builtin"]
+        .iter()
+        .any(|list| lists(&format!("/lib/modules/{release}/modules.{list}"), format!("/{name}.ko")))
+    {
+        return Ok("available as a module".into());
+    }
+    wrong(
+        format!("this kernel has no {name}"),
+        format!("install its modules (on Ubuntu, linux-modules-extra-{release})"),
+    )
+}
+
+fn filesystem(directory: &Path, stop_percent: u64) -> Finding {
+    let (Ok(kind), Ok(disk)) = (rustix::fs::statfs(directory), rustix::fs::statvfs(directory)) else {
+        return wrong(format!("cannot examine {}", directory.display()), "check the path, or run this with sudo");
+    };
+    let (name, is_suitable) = match kind.f_type {
+        0xef53 => ("ext4", true),
+        0x5846_5342 => ("XFS", true),
+        0x9123_683e => ("btrfs", true),
+        0x0102_1994 => ("tmpfs", false),
+        0x794c_7630 => ("overlayfs", false),
+        _ => ("a filesystem that only the daemon's self-test can judge", true),
+    };
+    let finding = format!("{} is on {name}, with {} free", directory.display(), size(disk.f_bavail * disk.f_frsize));
+    match (is_suitable, disk.f_bavail >= disk.f_blocks / 100 * stop_percent) {
+        (false, _) => wrong(finding, "give lazulid a --root on ext4 or XFS"),
+        (_, false) => wrong(finding, "free some space: `lazuli gc --all` empties the cache"),
+        _ => Ok(finding),
+    }
+}
+
+fn fscache(release: &str) -> Finding {
+    let remedy = "another frontend serves as well; docs/frontends.md tells how to turn fscache on";
+    if rustix::param::page_size() != erofs_blob::PAGE_SIZE {
+        return wrong("it needs 4 KiB pages", "use fanotify or fuse");
+    }
+    match holder_of_cachefiles() {
+        Some((pid, name)) if name.starts_with("lazuli") => {
+            return Ok(format!("{name} (pid {pid}) holds {CACHEFILES_DEVICE}"));
+        }
+        Some((pid, name)) => {
+            return wrong(format!("{name} (pid {pid}) holds {CACHEFILES_DEVICE}"), "stop it, or use another frontend");
+        }
+        None => {}
+    }
+    // A module that was rebuilt by hand is not in the kernel's configuration, but its functions are listed.
+    let is_loaded = fs::read_to_string("/proc/kallsyms").is_ok_and(|symbols| {
+        ["cachefiles_ondemand_copen", "erofs_fscache_register_fs"].iter().all(|name| symbols.contains(name))
+    });
+    if is_loaded || kernel_config(release).contains("CONFIG_EROFS_FS_ONDEMAND=y") {
+        return Ok(format!("on-demand mode is built in, and {CACHEFILES_DEVICE} is free"));
+    }
+    wrong("this kernel lacks on-demand mode, which Linux 7.2 removed and most distributions leave off", remedy)
+}
+
+fn kernel_config(release: &str) -> String {
+    let mut text = fs::read_to_string(format!("/boot/config-{release}")).unwrap_or_default();
+    fs::File::open("/proc/config.gz")
+        .and_then(|file| flate2::read::GzDecoder::new(file).read_to_string(&mut text))
+        .ok();
+    text
+}
+
+fn holder_of_cachefiles() -> Option<(String, String)> {
+    fs::read_dir("/proc").ok()?.flatten().find_map(|process| {
+        let mut links = process.path().join("fd").read_dir().ok()?.flatten().flat_map(|fd| fd.path().read_link());
+        links.find(|link| link == Path::new(CACHEFILES_DEVICE))?;
+        let name = fs::read_to_string(process.path().join("comm")).ok()?;
+        Some((process.file_name().into_string().ok()?, lazuli_registry::text::escape(name.trim())))
+    })
+}
+
+fn fanotify(directory: &Path) -> Finding {
+    match probe_fanotify(directory) {
+        Ok(()) => Ok("pre-content events work on the cache's filesystem".into()),
+        Err(error) if error.kind() == std::io::ErrorKind::PermissionDenied => {
+            wrong("only root can tell", "run this with sudo")
+        }
+        Err(error) if error.kind() == std::io::ErrorKind::Unsupported => {
+            wrong("the cache's filesystem has no pre-content events", "use ext4, XFS or btrfs")
+        }
+        Err(error) => wrong(
+            format!("this kernel has no pre-content events: {error}"),
+            "use Linux 6.14 or later, or the fuse frontend",
+        ),
+    }
+}
+
+fn fuse(release: &str) -> Finding {
+    module(release, "fuse")?;
+    if Path::new("/dev/fuse").exists() {
+        Ok("/dev/fuse is there".into())
+    } else {
+        wrong("there is no /dev/fuse", "modprobe fuse")
+    }
+}
+
+/// `config dump` shows the configuration with its imports.
+fn containerd(socket: &Path) -> Finding {
+    let Ok(output) = std::process::Command::new("containerd").args(["config", "dump"]).output() else {
+        return wrong("not installed", "only `lazuli pull` and the snapshotter need it");
+    };
+    let Ok(config) = String::from_utf8_lossy(&output.stdout).parse::<toml_edit::DocumentMut>() else {
+        return wrong("its configuration does not load", "see `containerd config dump`");
+    };
+    let mut plugins = config
+        .get("proxy_plugins")
+        .and_then(|plugins| plugins.as_table_like())
+        .into_iter()
+        .flat_map(|plugins| plugins.iter());
+    match plugins.find(|(_, plugin)| plugin.get("address").and_then(|address| address.as_str()) == socket.to_str()) {
+        Some((name, _)) => Ok(format!("has the snapshotter {name}")),
+        None => wrong(
+            format!("has no snapshotter at {}", socket.display()),
+            "lazuli setup containerd, then restart containerd",
+        ),
+    }
+}

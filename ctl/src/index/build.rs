@@ -1,0 +1,102 @@
+//! Building and pushing the index of one image, layer by layer from the bottom.
+
+use std::collections::HashMap;
+use std::io::{BufWriter, Read};
+use std::sync::Arc;
+
+use anyhow::{Context, Result, ensure};
+use erofs_blob::{Layer, LayerIndex, Scan, Tree, limits};
+use lazuli_registry::artifact::{LAYER_INDEX, LayerBlobs, WINDOWS};
+use lazuli_registry::manifest::Descriptor;
+use lazuli_registry::{Digest, Remote, Upload};
+use sha2::{Digest as _, Sha256};
+use tempfile::NamedTempFile;
+use tokio::task::block_in_place;
+
+/// A layer that has been read, with its windows blob on disk.
+pub struct Scanned {
+    pub scan: Scan,
+    windows: NamedTempFile,
+}
+
+impl Scanned {
+    pub fn read(layer: Layer, blob: impl Read + Send) -> Result<Self> {
+        let windows = NamedTempFile::new().context("cannot create a temporary file; set TMPDIR")?;
+        Ok(Self { scan: erofs_blob::scan(layer, blob, BufWriter::new(windows.as_file()))?, windows })
+    }
+}
+
+/// The layers indexed so far. Each one's metadata depends on those below it.
+#[derive(Default)]
+pub struct Builder {
+    trees: Vec<Tree>,
+    pub layers: Vec<LayerBlobs>,
+}
+
+impl Builder {
+    /// Indexes the next layer, and pushes its blobs.
+    pub async fn add(&mut self, target: &Remote, scanned: &Arc<Scanned>) -> Result<()> {
+        let Scanned { scan: Scan { entries, table }, windows } = &**scanned;
+        let layer = Digest(table.layer().digest.0);
+        let (index, bytes) = block_in_place(|| {
+            let index = LayerIndex {
+                tree: Tree::unpack(entries, &self.trees.iter().collect::<Vec<_>>())?,
+                table: table.clone(),
+            };
+            index.encode().map(|bytes| (index, bytes))
+        })
+        .with_context(|| format!("layer {layer}"))?;
+
+        let mut blobs = LayerBlobs { layer, index: Descriptor::of(LAYER_INDEX, &bytes), windows: None };
+        target.push_blob(blobs.index.digest, bytes.into()).await?;
+        if table.windows_size() > 0 {
+            blobs.windows = Some(push_file(target, WINDOWS, windows).await?);
+        }
+        self.trees.push(index.tree);
+        self.layers.push(blobs);
+        Ok(())
+    }
+
+    /// Takes the next layer's index from an image with the same layers up to here.
+    pub async fn reuse(&mut self, target: &Remote, layer: &Layer, blobs: &LayerBlobs) -> Result<()> {
+        let bytes = target.blob(&blobs.index, limits::INDEX.max).await?;
+        let index = block_in_place(|| LayerIndex::decode(&bytes))?;
+        ensure!(index.table.layer() == layer, "it describes another layer");
+        self.trees.push(index.tree);
+        self.layers.push(blobs.clone());
+        Ok(())
+    }
+}
+
+/// Indexes that the target repository has, by the layers from the bottom up to the one they describe.
+#[derive(Default)]
+pub struct Known(HashMap<Vec<Digest>, LayerBlobs>);
+
+impl Known {
+    pub fn add(&mut self, layers: &[LayerBlobs]) {
+        for (position, blobs) in layers.iter().enumerate() {
+            self.0
+                .entry(layers[..=position].iter().map(|blobs| blobs.layer).collect())
+                .or_insert_with(|| blobs.clone());
+        }
+    }
+
+    pub fn get(&self, chain: &[Layer]) -> Option<&LayerBlobs> {
+        self.0.get(&chain.iter().map(|layer| Digest(layer.digest.0)).collect::<Vec<_>>())
+    }
+}
+
+fn describe_file(media_type: &str, file: &NamedTempFile) -> Result<Descriptor> {
+    let (mut reader, mut hasher, mut buffer, mut size) = (file.reopen()?, Sha256::new(), vec![0; 1 << 18], 0);
+    while let len @ 1.. = reader.read(&mut buffer)? {
+        hasher.update(&buffer[..len]);
+        size += len as u64;
+    }
+    Ok(Descriptor::new(media_type, Digest(hasher.finalize().into()), size))
+}
+
+pub async fn push_file(target: &Remote, media_type: &str, file: &NamedTempFile) -> Result<Descriptor> {
+    let descriptor = block_in_place(|| describe_file(media_type, file))?;
+    target.push_blob(descriptor.digest, Upload::File(file.path().into(), descriptor.size)).await?;
+    Ok(descriptor)
+}

@@ -1,0 +1,162 @@
+//! `lazuli index`.
+
+pub mod build;
+pub mod source;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use anyhow::{Context as _, Result};
+use erofs_blob::Hash;
+use lazuli_registry::artifact::Artifact;
+use lazuli_registry::{Digest, Error, Remote};
+use serde::Serialize;
+
+use self::build::{Builder, Known, Scanned};
+use self::source::Source;
+use crate::output::size;
+use crate::{Context, arguments};
+
+/// How many of the target repository's indexes are searched for layers that need not be read again.
+const MAX_SEARCHED: usize = 200;
+
+#[derive(Serialize)]
+struct Report {
+    reference: String,
+    repository: String,
+    images: Vec<Indexed>,
+}
+
+#[derive(Serialize)]
+struct Indexed {
+    platform: Option<String>,
+    digest: Digest,
+    index_digest: Digest,
+    layers: usize,
+    layers_read: usize,
+    image_bytes: u64,
+    /// What a node must fetch before it can mount.
+    metadata_bytes: u64,
+    index_bytes: u64,
+}
+
+struct Indexer<'a> {
+    context: &'a Context,
+    origin: Remote,
+    target: Remote,
+    known: Known,
+    /// Layers that have been read, and that a later position or platform has as well.
+    scanned: HashMap<(Hash, Hash), Arc<Scanned>>,
+}
+
+pub async fn run(context: &Context, arguments: arguments::Index) -> Result<()> {
+    let reference = arguments.reference;
+    let origin = context.registries.remote(&reference.repository);
+    let target = context.registries.remote(arguments.to.as_ref().unwrap_or(&reference.repository));
+    let (_, sources) = source::images(&origin, &reference.selector(), &arguments.platforms.only).await?;
+
+    let mut indexer = Indexer { context, origin, target, known: Known::default(), scanned: HashMap::new() };
+    if !arguments.force {
+        // This only saves work, so a registry that lists no tags is no obstacle.
+        let found = indexer.target.artifacts(MAX_SEARCHED).await.unwrap_or_default();
+        found.iter().for_each(|(_, artifact)| indexer.known.add(&artifact.layers));
+    }
+    let mut report = Report {
+        reference: reference.to_string(),
+        repository: indexer.target.repository().to_string(),
+        images: Vec::new(),
+    };
+    for (position, source) in sources.iter().enumerate() {
+        let indexed =
+            indexer.index(source, &sources[position + 1..], arguments.force).await.map_err(|error| {
+                match error.downcast_ref() {
+                    Some(Error::Denied(_)) if arguments.to.is_none() => {
+                        error.context("to index an image that you cannot push to, use --to REPOSITORY")
+                    }
+                    _ => error,
+                }
+            });
+        report.images.push(indexed.with_context(|| format!("cannot index {reference}"))?);
+    }
+    context.output.print(&report, || {
+        let line = |(source, image): (&Source, &Indexed)| {
+            let (index, metadata, whole) =
+                (size(image.index_bytes), size(image.metadata_bytes), size(image.image_bytes));
+            format!(
+                "indexed {}: {index} for an image of {whole}; a node fetches {metadata} to mount it\n",
+                source.name()
+            )
+        };
+        sources.iter().zip(&report.images).map(line).collect()
+    })
+}
+
+impl Indexer<'_> {
+    async fn index(&mut self, source: &Source, later: &[Source], force: bool) -> Result<Indexed> {
+        let existing = self.target.artifact(source.image.digest()).await.ok().flatten();
+        existing.iter().filter(|_| !force).for_each(|artifact| self.known.add(&artifact.layers));
+        let image_bytes = source.layers.iter().map(|layer| layer.size).fold(0, u64::saturating_add);
+        let (bar, mut builder, mut layers_read) =
+            (self.context.output.progress("indexing", image_bytes), Builder::default(), 0);
+
+        for (position, &layer) in source.layers.iter().enumerate() {
+            if let Some(blobs) = self.known.get(&source.layers[..=position])
+                && builder.reuse(&self.target, &layer, blobs).await.is_ok()
+            {
+                bar.inc(layer.size);
+                continue;
+            }
+            let scanned = match self.scanned.remove(&(layer.digest, layer.diff_id)) {
+                Some(scanned) => scanned,
+                None => {
+                    layers_read += 1;
+                    source::read_layer(&self.origin, layer, &bar, move |blob| Scanned::read(layer, blob)).await?.into()
+                }
+            };
+            builder.add(&self.target, &scanned).await?;
+            if source.layers[position + 1..].contains(&layer) || later.iter().any(|other| other.layers.contains(&layer))
+            {
+                self.scanned.insert((layer.digest, layer.diff_id), scanned);
+            }
+        }
+        self.known.add(&builder.layers);
+
+        // A pack stays good for as long as the layers' indexes stay the same.
+        let pack = existing.filter(|old| old.layers == builder.layers).and_then(|old| old.pack);
+        let artifact = Artifact { layers: builder.layers, pack };
+        artifact.check(&source.image)?;
+        let metadata_bytes = artifact.layers.iter().map(|blobs| blobs.index.size).sum();
+        Ok(Indexed {
+            platform: source.platform.as_ref().map(ToString::to_string),
+            digest: source.image.digest(),
+            index_digest: self.target.push_artifact(&source.image.document.descriptor, &artifact).await?,
+            layers: source.layers.len(),
+            layers_read,
+            image_bytes,
+            metadata_bytes,
+            index_bytes: metadata_bytes
+                + artifact.layers.iter().flat_map(|blobs| &blobs.windows).map(|blob| blob.size).sum::<u64>(),
+        })
+    }
+}
+
+/// The index of an image in `repository`, or else in the first place where the daemon would look for it.
+pub async fn locate(
+    context: &Context,
+    origin: &Remote,
+    repository: Option<&lazuli_registry::Repository>,
+    source: &Source,
+) -> Result<(Remote, Artifact)> {
+    let usual = context.config.index_repositories.iter().chain([origin.repository()]);
+    for candidate in repository.map_or_else(|| usual.collect(), |named| vec![named]) {
+        let remote = context.registries.remote(candidate);
+        if let Some(artifact) = remote.artifact(source.image.digest()).await? {
+            return Ok(artifact.check(&source.image).map(|()| (remote, artifact))?);
+        }
+    }
+    anyhow::bail!(
+        "{} has no index; run `lazuli index {}`",
+        source.name(),
+        origin.repository().at(source.image.digest())
+    )
+}

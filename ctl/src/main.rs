@@ -1,0 +1,80 @@
+//! `lazuli`: indexes images, and tells the daemon what to mount and fetch.
+
+mod arguments;
+mod convert;
+mod daemon;
+mod doctor;
+mod index;
+mod manual;
+mod node;
+mod output;
+mod pull;
+mod record;
+mod setup;
+mod verify;
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::Parser;
+use lazuli_registry::Client;
+use lazulid::config::Config;
+
+use self::arguments::{Arguments, Command, Setup};
+use self::daemon::Daemon;
+use self::output::Output;
+
+/// What every command may need.
+pub struct Context {
+    output: Output,
+    config: Config,
+    config_file: Option<std::path::PathBuf>,
+    registries: Client,
+    daemon: Daemon,
+}
+
+#[tokio::main(flavor = "multi_thread", worker_threads = 2)]
+async fn main() -> ExitCode {
+    let arguments = Arguments::parse();
+    let output = Output { json: arguments.json };
+    match run(arguments, output).await {
+        Ok(code) => code,
+        Err(error) => {
+            output.failure(&error);
+            ExitCode::FAILURE
+        }
+    }
+}
+
+async fn run(arguments: Arguments, output: Output) -> Result<ExitCode> {
+    // The system's file may be root's alone, and indexing needs no root.
+    let is_hidden = std::fs::File::open(lazulid::config::DEFAULT_FILE).is_err() && arguments.config.is_none();
+    let config = if is_hidden { Config::default() } else { Config::load(arguments.config.as_deref())? };
+    let context = &Context {
+        output,
+        daemon: Daemon::new(arguments.socket.unwrap_or_else(|| config.socket.clone())),
+        registries: Client::new(config.registry.settings()),
+        config_file: arguments.config,
+        config,
+    };
+    match arguments.command {
+        Command::Index(arguments) => index::run(context, arguments).await,
+        Command::Verify(arguments) => verify::run(context, arguments).await,
+        Command::Convert(arguments) => convert::run(context, arguments).await,
+        Command::Record(arguments) => record::run(context, arguments).await,
+        Command::Mount { reference, directory, no_background } => {
+            node::mount(context, reference, &directory, no_background).await
+        }
+        Command::Umount { directory } => node::unmount(context, &directory).await,
+        Command::Pull(arguments) => pull::run(context, arguments).await,
+        Command::Prefetch { reference, pin, paths } => node::prefetch(context, reference, pin, paths).await,
+        Command::Unpin { reference } => node::unpin(context, reference).await,
+        Command::Ls => node::list(context).await,
+        Command::Status => node::status(context).await,
+        Command::Gc { all } => node::collect(context, all).await,
+        Command::Doctor { root } => return doctor::run(context, root).await,
+        Command::Setup(Setup::Containerd(arguments)) => setup::run(context, arguments),
+        Command::Manual { directory } => manual::write(&directory),
+    }?;
+    Ok(ExitCode::SUCCESS)
+}

@@ -1,0 +1,52 @@
+//! What a command prints: text for people or JSON for scripts, and progress bars only on a terminal.
+
+use std::io::Write;
+
+use anyhow::Result;
+use indicatif::{ProgressBar, ProgressStyle};
+
+#[derive(Clone, Copy)]
+pub struct Output {
+    pub json: bool,
+}
+
+impl Output {
+    pub fn print(self, value: &impl serde::Serialize, text: impl FnOnce() -> String) -> Result<()> {
+        let text = if self.json { serde_json::to_string_pretty(value)? } else { text() };
+        match writeln!(std::io::stdout(), "{}", text.trim_end()) {
+            Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => Err(error.into()),
+            _ => Ok(()),
+        }
+    }
+
+    pub fn failure(self, error: &anyhow::Error) {
+        let message = format!("{error:#}");
+        // Each part is escaped where it enters. This catches any that a library passed on as it came.
+        eprintln!("lazuli: {}", message.replace(|c: char| c.is_control() && c != '\n', "\u{fffd}"));
+        if self.json {
+            self.print(&serde_json::json!({ "error": message }), String::new).ok();
+        }
+    }
+
+    /// A bar that counts bytes. indicatif hides it where standard error is no terminal.
+    pub fn progress(self, action: &'static str, total: u64) -> ProgressBar {
+        let style = ProgressStyle::with_template("{msg} {wide_bar} {bytes}/{total_bytes} {bytes_per_sec} {eta}");
+        let bar = if self.json { ProgressBar::hidden() } else { ProgressBar::new(total) };
+        bar.with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
+            .with_message(action)
+            .with_finish(indicatif::ProgressFinish::AndClear)
+    }
+}
+
+pub fn size(bytes: u64) -> String {
+    bytesize::ByteSize(bytes).display().si().to_string()
+}
+
+/// Aligns rows in columns.
+pub fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> String {
+    let rows: Vec<_> = rows.into_iter().collect();
+    let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or_default();
+    let line =
+        |row: &[String; N]| (0..N).map(|column| format!("{:1$}  ", row[column], width(column))).collect::<String>();
+    rows.iter().map(|row| line(row).trim_end().to_owned() + "\n").collect()
+}

@@ -1,0 +1,220 @@
+//! `lazuli pull`: stores an image's manifest and config in containerd, and offers each layer to the snapshotter
+//! before downloading it. `ctr image pull` before 2.0 downloads first, and so is never lazy.
+
+use anyhow::{Context as _, Result, anyhow, ensure};
+use futures_util::{TryStreamExt, stream};
+use lazuli_registry::manifest::{Descriptor, Platform};
+use lazuli_registry::{Digest, Reference, Remote};
+use lazulid::api::ImageInfo;
+use lazulid::containerd::proto::{self, Labels};
+use lazulid::containerd::{CONTENT_REF_PREFIX, Containerd, IMAGE_REF, SNAPSHOT_REF, SOURCE_PREFIX};
+use prost_types::FieldMask;
+use tonic::{Code, Status};
+
+use crate::{Context, arguments};
+
+/// If this process is killed, containerd drops its lease after this long.
+const LEASE_LIFETIME: std::time::Duration = std::time::Duration::from_secs(24 * 60 * 60);
+
+struct Puller<'a> {
+    context: &'a Context,
+    containerd: Containerd,
+    remote: Remote,
+    reference: Reference,
+    snapshotter: String,
+}
+
+pub async fn run(context: &Context, arguments: arguments::Pull) -> Result<()> {
+    let address = arguments.address.as_deref().unwrap_or(context.config.containerd_address());
+    let containerd = Containerd::new(address).in_namespace(&arguments.namespace);
+    let expiry = humantime_serde::re::humantime::format_rfc3339_seconds(std::time::SystemTime::now() + LEASE_LIFETIME);
+    let lease = proto::Lease {
+        id: format!("lazuli-{:016x}", fastrand::u64(..)),
+        labels: [("containerd.io/gc.expire".into(), expiry.to_string())].into(),
+    };
+    let created = containerd.call::<()>("leases.v1.Leases/Create", lease.clone()).await;
+    created.map_err(|status| {
+        anyhow!("cannot use containerd at {}: {}; check --address", address.display(), status.message())
+    })?;
+
+    let puller = Puller {
+        context,
+        containerd: containerd.clone().under_lease(&lease.id),
+        remote: context.registries.remote(&arguments.reference.repository),
+        reference: arguments.reference,
+        snapshotter: arguments.snapshotter,
+    };
+    let outcome = tokio::select! {
+        outcome = puller.pull() => outcome,
+        _ = tokio::signal::ctrl_c() => Err(anyhow!("interrupted")),
+    };
+    containerd.call::<()>("leases.v1.Leases/Delete", proto::Named { name: lease.id }).await.ok();
+    let plain = |error: anyhow::Error| {
+        error.downcast().map_or_else(|error| error, |status: Status| anyhow!("containerd: {}", status.message()))
+    };
+    let (digest, downloaded) = outcome.map_err(plain).with_context(|| format!("cannot pull {}", puller.reference))?;
+
+    let listed = if downloaded > 0 {
+        context.daemon.get::<Vec<ImageInfo>>("/v1/images").await.unwrap_or_default()
+    } else {
+        Vec::new()
+    };
+    let reason = listed.into_iter().filter(|image| image.digest == digest).find_map(|image| image.reason);
+    let report = serde_json::json!({ "reference": puller.reference, "digest": digest, "downloaded_layers": downloaded, "reason": reason });
+    context.output.print(&report, || match downloaded {
+        0 => format!("pulled {} without downloading a layer", puller.reference),
+        _ => format!(
+            "pulled {}, downloading {downloaded} layers: {}",
+            puller.reference,
+            reason.as_deref().unwrap_or("`lazuli ls` says why")
+        ),
+    })
+}
+
+impl Puller<'_> {
+    /// Returns the manifest's digest, and how many layers had to be downloaded.
+    async fn pull(&self) -> Result<(Digest, usize)> {
+        let image = self.remote.image(&self.reference.selector(), &Platform::host()).await?;
+        let config_bytes = self.remote.config(&image).await?;
+        let (config, manifest) = (image.parse_config(&config_bytes)?, &image.manifest);
+        let keeps = |kind: &str, children: &[Descriptor]| -> Labels {
+            children
+                .iter()
+                .enumerate()
+                .map(|(n, child)| (format!("{CONTENT_REF_PREFIX}{kind}.{n}"), child.digest.into()))
+                .collect()
+        };
+        for parent in &image.parents {
+            let children = parent.index()?.map(|index| index.manifests).unwrap_or_default();
+            self.store(&parent.descriptor, Some(parent.bytes.clone()), keeps("m", &children)).await?;
+        }
+        let mut labels = keeps("l", &manifest.layers);
+        labels.insert(format!("{CONTENT_REF_PREFIX}config"), manifest.config.digest.into());
+        self.store(&image.document.descriptor, Some(image.document.bytes.clone()), labels).await?;
+        self.store(&manifest.config, Some(config_bytes), Labels::new()).await?;
+
+        let (mut parent, mut downloaded) = (String::new(), 0);
+        for ((layer, &diff_id), chain_id) in manifest.layers.iter().zip(config.diff_ids()).zip(config.chain_ids()) {
+            downloaded += usize::from(self.unpack(layer, diff_id, chain_id, &parent).await?);
+            parent = chain_id.into();
+        }
+        self.label(
+            manifest.config.digest,
+            [(format!("containerd.io/gc.ref.snapshot.{}", self.snapshotter), parent)].into(),
+        )
+        .await?;
+
+        let target = image.parents.first().unwrap_or(&image.document);
+        let record = proto::Image {
+            name: self.reference.to_string(),
+            labels: Labels::new(),
+            target: Some(descriptor(&target.descriptor)),
+        };
+        let request = proto::OneImage { image: Some(record), mask: Some(FieldMask { paths: vec!["target".into()] }) };
+        if !is_new(self.containerd.call::<()>("images.v1.Images/Create", request.clone()).await)? {
+            self.containerd.call::<()>("images.v1.Images/Update", request).await?;
+        }
+        Ok((image.digest(), downloaded))
+    }
+
+    /// Tells whether the layer had to be downloaded.
+    async fn unpack(&self, layer: &Descriptor, diff_id: Digest, chain_id: Digest, parent: &str) -> Result<bool> {
+        let (snapshotter, key) = (self.snapshotter.clone(), format!("extract-{:x} {chain_id}", fastrand::u64(..)));
+        let labels =
+            Labels::from([(SNAPSHOT_REF.into(), chain_id.into()), (IMAGE_REF.into(), self.reference.to_string())]);
+        let prepare = proto::PrepareSnapshot {
+            snapshotter: snapshotter.clone(),
+            key: key.clone(),
+            parent: parent.into(),
+            labels: labels.clone(),
+        };
+        let proto::Mounts { mounts } = match self.containerd.call("snapshots.v1.Snapshots/Prepare", prepare).await {
+            Err(status) if status.code() == Code::AlreadyExists => return Ok(false),
+            Err(status) if status.message().contains("snapshotter not loaded") => {
+                anyhow::bail!(
+                    "containerd has no snapshotter called {snapshotter}; run `lazuli setup containerd`, and restart containerd"
+                )
+            }
+            outcome => outcome?,
+        };
+        // On failure, the end of the lease removes the snapshot.
+        self.store(layer, None, Labels::new()).await?;
+        let proto::Applied { applied } =
+            self.containerd.call("diff.v1.Diff/Apply", proto::Apply { diff: Some(descriptor(layer)), mounts }).await?;
+        ensure!(
+            applied.unwrap_or_default().digest == diff_id.to_string(),
+            "layer {} has the wrong diff ID",
+            layer.digest
+        );
+        is_new(
+            self.containerd
+                .call(
+                    "snapshots.v1.Snapshots/Commit",
+                    proto::CommitSnapshot { snapshotter, name: chain_id.into(), key, labels },
+                )
+                .await,
+        )?;
+        self.label(layer.digest, [("containerd.io/uncompressed".into(), diff_id.into())].into()).await?;
+        Ok(true)
+    }
+
+    /// Writes `bytes`, or else the blob from the registry, to the content store, which checks the digest.
+    async fn store(&self, blob: &Descriptor, bytes: Option<bytes::Bytes>, mut labels: Labels) -> Result<()> {
+        let open = proto::WriteContent {
+            action: proto::WRITE,
+            reference: format!("lazuli-{:x}", fastrand::u64(..)),
+            total: blob.size,
+            expected: blob.digest.into(),
+            ..Default::default()
+        };
+        let (sender, mut requests) = tokio::sync::mpsc::channel(8);
+        let receive = async {
+            let requests = stream::poll_fn(move |context| requests.poll_recv(context));
+            self.containerd.stream::<_, ()>("content.v1.Content/Write", requests).await?.try_collect::<()>().await
+        };
+        let send = async move {
+            let bar = bytes.is_none().then(|| self.context.output.progress("downloading", blob.size));
+            let mut download = self.remote.read(blob.digest, blob.size, 0..if bytes.is_some() { 0 } else { blob.size });
+            let (mut next, mut offset) = (Some(bytes.unwrap_or_default()), 0);
+            while let Some(data) = next {
+                let request = proto::WriteContent { offset, data, ..open.clone() };
+                offset += request.data.len() as u64;
+                bar.iter().for_each(|bar| bar.set_position(offset));
+                if sender.send(request).await.is_err() {
+                    return Ok(());
+                }
+                next = download.next().await?;
+            }
+            sender.send(proto::WriteContent { action: proto::COMMIT, offset, ..open }).await.ok();
+            anyhow::Ok(())
+        };
+        let (sent, received) = tokio::join!(send, receive);
+        sent.and(is_new(received))?;
+
+        let repository = &self.reference.repository;
+        let key = format!("{SOURCE_PREFIX}{}", repository.bare_host());
+        let known =
+            self.containerd.content_info(&blob.digest.to_string()).await?.labels.remove(&key).unwrap_or_default();
+        let names: std::collections::BTreeSet<_> = known.split_terminator(',').chain([repository.name()]).collect();
+        labels.insert(key, Vec::from_iter(names).join(","));
+        self.label(blob.digest, labels).await
+    }
+
+    async fn label(&self, digest: Digest, labels: Labels) -> Result<()> {
+        let mask = Some(FieldMask { paths: labels.keys().map(|key| format!("labels.{key}")).collect() });
+        let info = Some(proto::ContentInfo { digest: digest.into(), size: 0, labels });
+        Ok(self.containerd.call("content.v1.Content/Update", proto::OneContent { info, mask }).await?)
+    }
+}
+
+/// "Already exists" is success too.
+fn is_new(outcome: Result<(), Status>) -> Result<bool> {
+    match outcome {
+        Err(status) if status.code() == Code::AlreadyExists => Ok(false),
+        outcome => Ok(outcome.map(|()| true)?),
+    }
+}
+
+fn descriptor(blob: &Descriptor) -> proto::Descriptor {
+    proto::Descriptor { media_type: blob.media_type.clone(), digest: blob.digest.into(), size: blob.size }
+}

@@ -1,0 +1,67 @@
+//! `lazuli record`: runs an image once on a daemon of its own, which sees every page that the start needs.
+//!
+//! The node's own daemon would not do: the kernel does not tell it of pages that are cached already.
+
+mod container;
+mod recorder;
+
+use anyhow::{Context as _, Result, bail, ensure};
+use erofs_blob::pack::{self, Run};
+use erofs_blob::{PAGE_SIZE, limits};
+use lazuli_registry::Remote;
+use lazuli_registry::artifact::{Artifact, PACK};
+use lazuli_registry::manifest::{Descriptor, Platform};
+use tokio::signal::unix::{SignalKind, signal};
+
+use self::container::Container;
+use self::recorder::Recorder;
+use crate::index::{self, source};
+use crate::output::size;
+use crate::{Context, arguments};
+
+pub async fn run(context: &Context, arguments: arguments::Record) -> Result<()> {
+    ensure!(rustix::process::geteuid().is_root(), "recording runs a container, so it needs root");
+    let reference = &arguments.reference;
+    let origin = context.registries.remote(&reference.repository);
+    let (_, sources) = source::images(&origin, &reference.selector(), &[Platform::host()]).await?;
+    let source = sources.first().context("the image has no manifest")?;
+    let (remote, artifact) = index::locate(context, &origin, arguments.to.as_ref(), source).await?;
+    let earlier = match artifact.pack.as_ref().filter(|_| !arguments.replace) {
+        Some(pack) => {
+            runs_of(&remote, pack).await.context("cannot merge with the earlier recording; --replace discards it")?
+        }
+        None => Vec::new(),
+    };
+
+    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let recorder = Recorder::start(context, remote.repository()).await?;
+    let record = async {
+        let layers = recorder.mount(reference.repository.at(source.image.digest())).await?;
+        let process = source.image.parse_config(&source.config)?.process;
+        let ending = Container::create(recorder.directory(), &layers, process, &arguments)?.run(&arguments).await?;
+        anyhow::Ok((ending, recorder.pack(&earlier).await?))
+    };
+    let (ending, bytes) = tokio::select! {
+        outcome = record => outcome?,
+        _ = interrupt.recv() => bail!("interrupted; nothing was published"),
+        _ = terminate.recv() => bail!("terminated; nothing was published"),
+    };
+    drop(recorder);
+
+    let (pack, (_, runs)) = (Descriptor::of(PACK, &bytes), pack::Reader::open(&bytes[..])?);
+    let pages: usize = runs.iter().map(|run| run.pages.len()).sum();
+    remote.push_blob(pack.digest, bytes.to_vec().into()).await?;
+    remote.push_artifact(&source.image.document.descriptor, &Artifact { pack: Some(pack.clone()), ..artifact }).await?;
+    let report = serde_json::json!({ "reference": reference, "pack": pack.digest, "pack_bytes": pack.size, "pages": pages, "ended_by": ending });
+    context.output.print(&report, || {
+        format!(
+            "recorded {reference} until its {ending}: {} of pages in a pack of {}",
+            size((pages * PAGE_SIZE) as u64),
+            size(pack.size)
+        )
+    })
+}
+
+async fn runs_of(remote: &Remote, pack: &Descriptor) -> Result<Vec<Run>> {
+    Ok(pack::Reader::open(&remote.blob(pack, limits::INDEX.max).await?[..])?.1)
+}

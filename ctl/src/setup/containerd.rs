@@ -1,0 +1,184 @@
+//! The edits to containerd's configuration, by its version. Comments and all else in the file stay as they are.
+
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use lazuli_registry::manifest::Platform;
+use toml_edit::{ArrayOfTables, DocumentMut, Item, Table, TableLike, value};
+
+const NAME: &str = "lazuli";
+const TRANSFER: &str = "io.containerd.transfer.v1.local";
+const CRI: &str = "io.containerd.grpc.v1.cri";
+/// The file's version 3 splits the CRI's settings in two.
+const CRI_IMAGES: &str = "io.containerd.cri.v1.images";
+const CRI_RUNTIME: &str = "io.containerd.cri.v1.runtime";
+
+pub type Version = [u32; 3];
+
+/// Finds the version in what `containerd --version` prints.
+pub fn parse_version(text: &str) -> Option<Version> {
+    let numbers =
+        text.split_whitespace().nth(2)?.split(|c: char| !c.is_ascii_digit()).filter_map(|number| number.parse().ok());
+    numbers.take(3).collect::<Vec<_>>().try_into().ok()
+}
+
+pub fn add(file: &mut DocumentMut, version: Version, socket: &Path, root: &Path, cri: bool) -> Result<()> {
+    ensure!(version >= [1, 6, 0], "Lazuli needs containerd 1.6 or later");
+    if file.is_empty() {
+        file["version"] = value(2);
+    }
+    let plugin = table(file, &["proxy_plugins", NAME])?;
+    set(plugin, "type", "snapshot");
+    set(plugin, "address", socket.display().to_string());
+    if version >= [1, 7, 23] {
+        set(plugin, "capabilities", toml_edit::Array::from_iter(["remap-ids"]));
+    }
+    if version >= [1, 7, 16] {
+        let exports = table(file, &["proxy_plugins", NAME, "exports"])?;
+        set(exports, "root", root.display().to_string());
+        set(exports, "enable_remote_snapshot_annotations", "true");
+    }
+    if version >= [1, 7, 0] {
+        allow_unpacking(table(file, &["plugins", TRANSFER])?)?;
+    }
+    if cri { add_to_cri(file, version) } else { Ok(()) }
+}
+
+/// The transfer service unpacks only into the snapshotters listed, and a list replaces its default.
+fn allow_unpacking(transfer: &mut dyn TableLike) -> Result<()> {
+    let listed = transfer.entry("unpack_config").or_insert(Item::None);
+    let is_unset = listed.is_none() || listed.as_array().is_some_and(toml_edit::Array::is_empty);
+    let mut list = if is_unset {
+        ArrayOfTables::new()
+    } else {
+        listed.clone().into_array_of_tables().ok().context("unpack_config is not a list")?
+    };
+    for snapshotter in is_unset.then_some("overlayfs").into_iter().chain([NAME]) {
+        if !list.iter().any(|entry| uses(entry, snapshotter)) {
+            list.push(Table::from_iter([
+                ("platform", Platform::host().to_string()),
+                ("snapshotter", snapshotter.into()),
+            ]));
+        }
+    }
+    *listed = Item::ArrayOfTables(list);
+    Ok(())
+}
+
+/// A pod's runtime handler does not decide where its image is pulled to, so Lazuli becomes the default as well.
+fn add_to_cri(file: &mut DocumentMut, version: Version) -> Result<()> {
+    let (images, runtime) =
+        cri_tables(file).context("--cri needs `version = 2` or later in containerd's configuration")?;
+    let images = table(file, images)?;
+    set(images, "snapshotter", NAME);
+    // From 2.1 on the export above does this, and the key would turn the transfer service off.
+    if version < [2, 1, 0] {
+        set(images, "disable_snapshot_annotations", false);
+    }
+    let default = table(file, runtime)?.get("default_runtime_name").and_then(Item::as_str).unwrap_or("runc").to_owned();
+    let model = table(file, &[runtime, &["runtimes", &default]].concat())?;
+    model.entry("runtime_type").or_insert(value("io.containerd.runc.v2"));
+    let mut handler = Table::from_iter(
+        model.iter().map(|(key, item)| (key, item.clone().into_value().map_or(Item::None, Item::Value))),
+    );
+    if version >= [1, 7, 0] {
+        handler["snapshotter"] = value(NAME);
+    }
+    table(file, &[runtime, &["runtimes"]].concat())?.entry(NAME).or_insert(Item::Table(handler));
+    Ok(())
+}
+
+/// Takes out all that names Lazuli.
+pub fn remove(file: &mut DocumentMut) -> Result<()> {
+    table(file, &["proxy_plugins"])?.remove(NAME);
+    if let Some(list) =
+        table(file, &["plugins", TRANSFER])?.get_mut("unpack_config").and_then(Item::as_array_of_tables_mut)
+    {
+        list.retain(|entry| !uses(entry, NAME));
+    }
+    if let Some((images, runtime)) = cri_tables(file) {
+        table(file, &[runtime, &["runtimes"]].concat())?.remove(NAME);
+        let images = table(file, images)?;
+        if uses(images, NAME) {
+            images.remove("snapshotter");
+        }
+    }
+    Ok(())
+}
+
+type TablePath = &'static [&'static str];
+
+fn cri_tables(file: &DocumentMut) -> Option<(TablePath, TablePath)> {
+    match file.get("version")?.as_integer()? {
+        2 => Some((&["plugins", CRI, "containerd"], &["plugins", CRI, "containerd"])),
+        3.. => Some((&["plugins", CRI_IMAGES], &["plugins", CRI_RUNTIME, "containerd"])),
+        _ => None,
+    }
+}
+
+fn uses(entry: &dyn TableLike, snapshotter: &str) -> bool {
+    entry.get("snapshotter").and_then(Item::as_str) == Some(snapshotter)
+}
+
+/// The table at `path`. One that has to be made is printed only once it holds something.
+fn table<'a>(file: &'a mut DocumentMut, path: &[&str]) -> Result<&'a mut dyn TableLike> {
+    let mut current: &mut dyn TableLike = file.as_table_mut();
+    for &name in path {
+        let mut implied = Table::new();
+        implied.set_implicit(true);
+        current = current
+            .entry(name)
+            .or_insert(Item::Table(implied))
+            .as_table_like_mut()
+            .with_context(|| format!("{name} is not a table"))?;
+    }
+    Ok(current)
+}
+
+/// Keeps the comments around a value that it replaces.
+fn set(table: &mut dyn TableLike, key: &str, new: impl Into<toml_edit::Value>) {
+    let (item, mut new) = (table.entry(key).or_insert(Item::None), new.into());
+    if let Some(old) = item.as_value() {
+        *new.decor_mut() = old.decor().clone();
+    }
+    *item = Item::Value(new);
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const ORIGINAL: &str = "version = 2 # keep\n\n[plugins.\"io.containerd.grpc.v1.cri\".containerd]\n# why\nsnapshotter = \"overlayfs\" # note\n";
+
+    fn added(text: &str, version: Version) -> String {
+        let mut file = text.parse().unwrap();
+        add(&mut file, version, Path::new("/s"), Path::new("/r"), true).unwrap();
+        file.to_string()
+    }
+
+    #[test]
+    fn comments_stay_and_a_second_run_changes_nothing() {
+        for version in [[1, 6, 20], [1, 7, 24], [2, 1, 0]] {
+            let once = added(ORIGINAL, version);
+            assert!(
+                once.contains("version = 2 # keep") && once.contains("# why\nsnapshotter = \"lazuli\" # note"),
+                "{once}"
+            );
+            assert_eq!(once.contains("unpack_config"), version > [1, 7, 0]);
+            assert_eq!(added(&once, version), once);
+        }
+    }
+
+    #[test]
+    fn removal_leaves_no_mention() {
+        let mut file = added(ORIGINAL, [2, 1, 0]).parse().unwrap();
+        remove(&mut file).unwrap();
+        assert!(!file.to_string().contains(NAME), "{file}");
+    }
+
+    #[test]
+    fn versions_parse_as_packagers_print_them() {
+        assert_eq!(parse_version("containerd example/containerd 1.6.20~ds1 1.6.20~ds1-1"), Some([1, 6, 20]));
+        assert_eq!(parse_version("containerd example/containerd/v2 v2.1.0-rc.1 abc"), Some([2, 1, 0]));
+    }
+}

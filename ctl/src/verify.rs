@@ -1,0 +1,133 @@
+//! `lazuli verify`: does an index say what the layers hold, and can every span be got the way it says?
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::io::{self, Seek};
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+
+use anyhow::{Context as _, Result, ensure};
+use erofs_blob::{Hash, Layer, LayerIndex, SpanDecoder, Table, Tree, limits, pack};
+use lazuli_registry::Remote;
+use lazuli_registry::artifact::Artifact;
+use lazuli_registry::manifest::Descriptor;
+use sha2::{Digest, Sha256};
+use tokio::task::block_in_place;
+
+use crate::index::source::{self, Source};
+use crate::{Context, arguments, index};
+
+pub async fn run(context: &Context, arguments: arguments::Verify) -> Result<()> {
+    let reference = arguments.reference;
+    let origin = context.registries.remote(&reference.repository);
+    let (_, sources) = source::images(&origin, &reference.selector(), &arguments.platforms.only).await?;
+    for source in &sources {
+        let (remote, artifact) = index::locate(context, &origin, arguments.from.as_ref(), source).await?;
+        let verified = verify(context, &origin, &remote, source, &artifact).await;
+        verified.with_context(|| {
+            format!("the index of {} is not verified; `lazuli index --force` makes it anew", source.name())
+        })?;
+    }
+    let digests: Vec<_> = sources.iter().map(|source| source.image.digest()).collect();
+    let report = serde_json::json!({ "reference": reference, "verified": digests });
+    context.output.print(&report, || {
+        sources.iter().map(|source| format!("the index of {} matches its layers\n", source.name())).collect()
+    })
+}
+
+async fn verify(
+    context: &Context,
+    origin: &Remote,
+    remote: &Remote,
+    source: &Source,
+    artifact: &Artifact,
+) -> Result<()> {
+    let bar =
+        context.output.progress("verifying", source.layers.iter().map(|layer| layer.size).fold(0, u64::saturating_add));
+    let (mut trees, mut tables) = (Vec::new(), HashMap::new());
+    for (&layer, blobs) in source.layers.iter().zip(&artifact.layers) {
+        let published = LayerIndex::decode(&remote.blob(&blobs.index, limits::INDEX.max).await?)?;
+        let windows = match &blobs.windows {
+            Some(windows) => download(remote, windows).await?,
+            None => tempfile::tempfile()?,
+        };
+        let blob = source::read_layer(origin, layer, &bar, move |mut blob| {
+            let mut file = tempfile::tempfile()?;
+            io::copy(&mut blob, &mut file)?;
+            Ok(file)
+        });
+        let blob = blob.await?;
+        let tree = block_in_place(|| verify_layer(layer, &blob, &windows, &published, &trees));
+        trees.push(tree.with_context(|| format!("layer {}", blobs.layer))?);
+        tables.insert(published.table.data_key(), published.table);
+    }
+    if let Some(descriptor) = &artifact.pack {
+        let file = download(remote, descriptor).await?;
+        block_in_place(|| verify_pack(&file, &tables)).context("its pack")?;
+    }
+    Ok(())
+}
+
+/// Where spans and restart points lie is the indexer's choice, so the published ones are tried rather than compared.
+fn verify_layer(
+    layer: Layer,
+    mut blob: &File,
+    windows: &File,
+    published: &LayerIndex,
+    lowers: &[Tree],
+) -> Result<Tree> {
+    blob.rewind()?;
+    let mut own_windows = tempfile::tempfile()?;
+    let (scan, table) = (erofs_blob::scan(layer, blob, &mut own_windows)?, &published.table);
+    ensure!(table.layer() == &layer, "the index describes another layer");
+    ensure!(table.extents() == scan.table.extents(), "the index puts the files' contents elsewhere");
+    let tree = Tree::unpack(&scan.entries, &lowers.iter().collect::<Vec<_>>())?;
+    ensure!(
+        tree.to_erofs(table.data_key(), table.pages())? == published.metadata()?,
+        "the index describes other files"
+    );
+
+    let contents = decode_all(table, blob, windows)?;
+    let is_same = table.data_key() == scan.table.data_key() || contents == decode_all(&scan.table, blob, &own_windows)?;
+    ensure!(is_same, "the index describes other contents");
+    Ok(tree)
+}
+
+/// Decodes each segment by itself, as a miss would, and returns a hash of the whole data blob.
+fn decode_all(table: &Table, blob: &File, windows: &File) -> Result<Hash> {
+    let (shared, mut hasher) = (Arc::new(table.clone()), Sha256::new());
+    let read = |file: &File, range: std::ops::Range<u64>| {
+        let mut bytes = vec![0; usize::try_from(range.end - range.start)?];
+        file.read_exact_at(&mut bytes, range.start).map(|()| bytes).context("a blob is shorter than the index says")
+    };
+    for (position, segment) in table.segments().iter().enumerate() {
+        let mut decoder =
+            SpanDecoder::new(shared.clone(), position..position + 1, &read(windows, segment.restart.window.clone())?)?;
+        let range = table.layer_range(position..position + 1);
+        for start in range.clone().step_by(1 << 20) {
+            decoder.feed(&read(blob, start..range.end.min(start + (1 << 20)))?, |_, pages| {
+                hasher.update(pages);
+                Ok(())
+            })?;
+        }
+        ensure!(decoder.remaining().is_empty(), "the range of segment {position} does not yield all its spans");
+    }
+    Ok(Hash(hasher.finalize().into()))
+}
+
+fn verify_pack(mut file: &File, tables: &HashMap<Hash, Table>) -> Result<()> {
+    file.rewind()?;
+    let (mut reader, runs) = pack::Reader::open(io::BufReader::new(file))?;
+    for run in &runs {
+        reader.pages(run, tables.get(&run.blob).context("it has pages of another image")?)?;
+    }
+    Ok(())
+}
+
+async fn download(remote: &Remote, blob: &Descriptor) -> Result<File> {
+    let (mut reader, mut file) = (remote.read(blob.digest, blob.size, 0..blob.size), tempfile::tempfile()?);
+    while let Some(chunk) = reader.next().await? {
+        io::Write::write_all(&mut file, &chunk)?;
+    }
+    Ok(file)
+}

@@ -1,0 +1,155 @@
+//! The control API: HTTP and JSON on a root-only Unix socket. `docs/commands.md` lists the routes.
+
+pub(crate) mod server;
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use lazuli_registry::{Digest, Reference};
+use serde::{Deserialize, Serialize};
+
+use crate::frontend::Kind;
+
+/// The answer to `GET /v1/status`.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Status {
+    /// The daemon's version.
+    pub version: String,
+    /// The frontend in use.
+    pub frontend: Kind,
+    /// Why the frontends that would have been preferred are not.
+    pub passed_over: BTreeMap<Kind, String>,
+    /// The process that serves reads.
+    pub pid: u32,
+    /// The state directory.
+    pub root: PathBuf,
+    /// Where containerd reaches the snapshotter.
+    pub snapshotter_socket: PathBuf,
+    /// Bytes of layers, indexes and packs that this process has received.
+    pub fetched_bytes: u64,
+    /// Reads that had to wait for the network.
+    pub misses: u64,
+    /// Reads that were answered with an error.
+    pub failed_reads: u64,
+    /// Disk space taken by cached blobs.
+    pub cache_bytes: u64,
+    /// What `lazuli mount` has mounted.
+    pub mounts: Vec<MountInfo>,
+    /// Images whose mounts this process could not take over. Programs that were running from them need a restart.
+    pub lost: Vec<String>,
+}
+
+/// One mount.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct MountInfo {
+    /// The directory.
+    pub target: PathBuf,
+    /// The name that was asked for.
+    pub reference: String,
+    /// The manifest that the name stood for.
+    pub digest: Digest,
+    /// Where its layers are mounted, top first.
+    pub layers: Vec<PathBuf>,
+}
+
+/// One element of the answer to `GET /v1/images`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ImageInfo {
+    /// Its name.
+    pub reference: String,
+    /// Its manifest.
+    pub digest: Digest,
+    /// Whether it is loaded on demand.
+    pub lazy: bool,
+    /// Why it is not.
+    pub reason: Option<String>,
+    /// The size of its files' contents; zero if it is not lazy.
+    pub size_bytes: u64,
+    /// How much of that is cached.
+    pub cached_bytes: u64,
+    /// The size of its layers in the registry.
+    pub download_bytes: u64,
+    /// Whether it is safe from culling.
+    pub pinned: bool,
+    /// Where `lazuli mount` has mounted it.
+    pub mounts: Vec<PathBuf>,
+}
+
+/// The body of `POST /v1/mount`.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct MountRequest {
+    /// The image.
+    pub reference: Reference,
+    /// An existing directory, by its absolute path.
+    pub target: PathBuf,
+    /// Fetch only what is read.
+    #[serde(default)]
+    pub no_background: bool,
+}
+
+/// The body of `POST /v1/umount`.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct UnmountRequest {
+    /// The directory, by its absolute path.
+    pub target: PathBuf,
+}
+
+/// The body of `POST /v1/prefetch`.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct PrefetchRequest {
+    /// An image, or one layer as `REPOSITORY@DIGEST`.
+    pub reference: Reference,
+    /// Only these files and directories.
+    #[serde(default)]
+    pub paths: Vec<String>,
+    /// Keep the image from being culled.
+    #[serde(default)]
+    pub pin: bool,
+}
+
+/// How far a prefetch has come.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Progress {
+    /// How much of what was asked for is cached.
+    pub cached_bytes: u64,
+    /// How much was asked for.
+    pub total_bytes: u64,
+}
+
+/// One line of the answer to `POST /v1/prefetch`, or the body of any failure.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Event {
+    /// More will follow.
+    Progress(Progress),
+    /// It has succeeded.
+    Done(Progress),
+    /// It has failed.
+    Error(String),
+}
+
+/// The body of `POST /v1/unpin`.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct UnpinRequest {
+    /// The image.
+    pub reference: Reference,
+}
+
+/// The body of `POST /v1/gc`.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct CollectRequest {
+    /// Also empty the cache of images that containerd has but is not running.
+    #[serde(default)]
+    pub all: bool,
+}
+
+/// The answer to `POST /v1/gc`.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Collected {
+    /// Blobs removed.
+    pub blobs: usize,
+    /// Images forgotten.
+    pub images: usize,
+    /// Disk space freed.
+    pub freed_bytes: u64,
+}

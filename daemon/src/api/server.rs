@@ -1,0 +1,110 @@
+//! The routes of the control API.
+
+use std::sync::Arc;
+
+use axum::body::Body;
+use axum::extract::{DefaultBodyLimit, State};
+use axum::http::StatusCode;
+use axum::http::header::CONTENT_TYPE;
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, post};
+use axum::{Json, Router};
+use erofs_blob::pack::Run;
+use tokio::sync::mpsc;
+
+use super::{
+    CollectRequest, Collected, Event, ImageInfo, MountInfo, MountRequest, PrefetchRequest, Status, UnmountRequest,
+    UnpinRequest,
+};
+use crate::node::Node;
+use crate::snapshotter::Snapshotter;
+use crate::task::uncancelled;
+
+type Answer<T> = Result<T, Failure>;
+type Shared = State<Arc<Node>>;
+
+struct Failure(anyhow::Error);
+
+impl From<anyhow::Error> for Failure {
+    fn from(error: anyhow::Error) -> Self {
+        Self(error)
+    }
+}
+
+impl IntoResponse for Failure {
+    fn into_response(self) -> Response {
+        (StatusCode::UNPROCESSABLE_ENTITY, Json(Event::Error(format!("{:#}", self.0)))).into_response()
+    }
+}
+
+pub fn routes(node: Arc<Node>, snapshotter: Arc<Snapshotter>) -> Router {
+    let mut routes = Router::new()
+        .route("/v1/status", get(status))
+        .route("/v1/images", get(move |State(node)| images(node, snapshotter)))
+        .route("/v1/mount", post(mount))
+        .route("/v1/umount", post(unmount))
+        .route("/v1/prefetch", post(prefetch))
+        .route("/v1/unpin", post(unpin))
+        .route("/v1/gc", post(collect));
+    if node.shared.trace.is_some() {
+        routes = routes.route("/internal/pack", post(pack).layer(DefaultBodyLimit::disable()));
+    }
+    routes.with_state(node.clone()).merge(metrics_routes(node))
+}
+
+/// The only route that may be served over TCP.
+pub fn metrics_routes(node: Arc<Node>) -> Router {
+    let metrics = async |State(node): Shared| -> Answer<_> {
+        Ok(([(CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], node.metrics().await?))
+    };
+    Router::new().route("/metrics", get(metrics)).with_state(node)
+}
+
+async fn status(State(node): Shared) -> Answer<Json<Status>> {
+    Ok(Json(node.status().await?))
+}
+
+async fn images(node: Arc<Node>, snapshotter: Arc<Snapshotter>) -> Answer<Json<Vec<ImageInfo>>> {
+    let mut images = node.images().await?;
+    snapshotter.describe(&mut images).await;
+    images.sort_by(|left, right| (&left.reference, left.digest).cmp(&(&right.reference, right.digest)));
+    Ok(Json(images))
+}
+
+async fn mount(State(node): Shared, Json(request): Json<MountRequest>) -> Answer<Json<MountInfo>> {
+    Ok(Json(
+        uncancelled(async move { node.mount(request.reference, &request.target, !request.no_background).await })
+            .await?,
+    ))
+}
+
+async fn unmount(State(node): Shared, Json(request): Json<UnmountRequest>) -> Answer<Json<MountInfo>> {
+    Ok(Json(uncancelled(async move { node.unmount(&request.target).await }).await?))
+}
+
+async fn prefetch(State(node): Shared, Json(request): Json<PrefetchRequest>) -> Response {
+    let (progress, reports) = mpsc::channel(1);
+    let work = tokio::spawn(async move { node.prefetch(request, &progress).await });
+    let events = futures_util::stream::unfold(Some((reports, work)), async |state| {
+        let (mut reports, work) = state?;
+        let (event, state) = match reports.recv().await {
+            Some(progress) => (Event::Progress(progress), Some((reports, work))),
+            None => (work.await.ok()?.map_or_else(|error| Event::Error(format!("{error:#}")), Event::Done), None),
+        };
+        Some((serde_json::to_string(&event).map(|line| line + "\n"), state))
+    });
+    ([(CONTENT_TYPE, "application/x-ndjson")], Body::from_stream(events)).into_response()
+}
+
+async fn unpin(State(node): Shared, Json(request): Json<UnpinRequest>) -> Answer<Json<UnpinRequest>> {
+    node.unpin(&request.reference).await?;
+    Ok(Json(request))
+}
+
+async fn collect(State(node): Shared, Json(request): Json<CollectRequest>) -> Answer<Json<Collected>> {
+    Ok(Json(uncancelled(async move { node.collect(request.all).await }).await?))
+}
+
+async fn pack(State(node): Shared, Json(earlier): Json<Vec<Run>>) -> Answer<Vec<u8>> {
+    Ok(node.make_pack(earlier).await?)
+}

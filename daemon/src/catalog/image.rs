@@ -1,0 +1,82 @@
+//! The record of one image: where it is, and which blobs make it up.
+
+use std::collections::BTreeSet;
+
+use erofs_blob::{Hash, byte_offset};
+use lazuli_registry::artifact::LayerBlobs;
+use lazuli_registry::manifest::Descriptor;
+use lazuli_registry::{Digest, Repository};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+/// An image that the node knows. It is not forgotten while anything but the catalog holds it.
+pub struct Image {
+    pub id: Hash,
+    pub identity: Identity,
+    pub notes: Mutex<Notes>,
+}
+
+/// What never changes about an image. A moved tag or a new index makes another record.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Identity {
+    pub repository: Repository,
+    pub index_repository: Repository,
+    pub manifest: Digest,
+    pub layers: Vec<Layer>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Layer {
+    #[serde(flatten)]
+    pub blobs: LayerBlobs,
+    pub size: u64,
+    pub diff_id: Digest,
+    pub metadata_key: Hash,
+    pub data_key: Hash,
+    pub pages: u32,
+}
+
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Notes {
+    /// The references that last resolved to it.
+    pub names: BTreeSet<String>,
+    pub pinned: bool,
+    pub pack: Option<Descriptor>,
+    /// The pack whose pages are all in the cache.
+    pub loaded_pack: Option<Digest>,
+}
+
+impl Identity {
+    pub fn id(&self) -> Hash {
+        let indexes: String = self.layers.iter().map(|layer| layer.blobs.index.digest.hex()).collect();
+        Hash::of(format!("{} {} {} {indexes}", self.repository, self.index_repository, self.manifest).as_bytes())
+    }
+}
+
+impl Image {
+    /// The layers that have a data blob, each blob once.
+    pub fn data_layers(&self) -> impl Iterator<Item = &Layer> {
+        let mut seen = BTreeSet::new();
+        self.identity.layers.iter().filter(move |layer| layer.pages > 0 && seen.insert(layer.data_key))
+    }
+
+    /// The size of its data blobs.
+    pub fn size(&self) -> u64 {
+        self.data_layers().map(|layer| byte_offset(layer.pages)).sum()
+    }
+
+    /// What to call it in messages.
+    pub fn name(&self) -> String {
+        let by_digest = || self.identity.repository.at(self.identity.manifest).to_string();
+        self.notes.lock().names.first().cloned().unwrap_or_else(by_digest)
+    }
+
+    pub fn has_layer(&self, digest: Digest) -> bool {
+        self.identity.layers.iter().any(|layer| layer.blobs.layer == digest)
+    }
+
+    /// Whether one of its blobs has this key.
+    pub fn has(&self, key: Hash) -> bool {
+        self.identity.layers.iter().any(|layer| layer.data_key == key || layer.metadata_key == key)
+    }
+}

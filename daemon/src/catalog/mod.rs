@@ -1,0 +1,198 @@
+//! The durable records of known images. They let every kernel request be resolved without the network.
+
+mod image;
+mod resolve;
+
+use std::collections::{HashMap, HashSet};
+use std::fs;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use anyhow::{Context, Result, ensure};
+use erofs_blob::{Hash, LayerIndex};
+use lazuli_registry::Digest;
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+pub use self::image::{Identity, Image, Layer, Notes};
+pub use self::resolve::{Resolved, Resolver};
+use crate::root::{self, Dir, Durability, Root};
+
+#[derive(Serialize, Deserialize)]
+struct Record {
+    #[serde(flatten)]
+    identity: Identity,
+    #[serde(flatten)]
+    notes: Notes,
+}
+
+/// A layer's published index and the EROFS image made from it.
+pub struct LayerFiles {
+    pub index: bytes::Bytes,
+    pub metadata: Vec<u8>,
+}
+
+pub struct Catalog {
+    root: Root,
+    images: Mutex<HashMap<Hash, Arc<Image>>>,
+    /// Held across changes on disk, so that lookups never wait for the disk.
+    writing: Mutex<()>,
+}
+
+impl Catalog {
+    pub fn load(root: Root) -> Result<Self> {
+        let mut images = HashMap::new();
+        for name in root.list(Dir::Images)? {
+            let path = root.entry(Dir::Images, &name);
+            match (name.parse(), root::read_json(&path)) {
+                (Ok(id), Ok(Record { identity, notes })) => {
+                    images.insert(id, Arc::new(Image { id, identity, notes: notes.into() }));
+                }
+                // Only a record that nothing depends on yet is ever written without a sync.
+                _ if path.metadata()?.len() == 0 || name.starts_with('.') => fs::remove_file(path)?,
+                _ => tracing::warn!(path = %path.display(), "ignoring an unreadable record"),
+            }
+        }
+        Ok(Self { root, images: images.into(), writing: Mutex::new(()) })
+    }
+
+    pub fn get(&self, id: Hash) -> Option<Arc<Image>> {
+        self.images.lock().get(&id).cloned()
+    }
+
+    pub fn select(&self, wanted: impl Fn(&Image) -> bool) -> Vec<Arc<Image>> {
+        self.images.lock().values().filter(|image| wanted(image)).cloned().collect()
+    }
+
+    /// The images that satisfy `wanted`, the most recently used first.
+    pub fn recent(&self, wanted: impl Fn(&Image) -> bool) -> Vec<Arc<Image>> {
+        let mut images = self.select(wanted);
+        images.sort_by_cached_key(|image| std::cmp::Reverse(self.last_used(image)));
+        images
+    }
+
+    /// A layer that has a blob with this key.
+    pub fn layer(&self, key: Hash) -> Option<Layer> {
+        let images = self.images.lock();
+        let mut layers = images.values().flat_map(|image| &image.identity.layers);
+        layers.find(|layer| layer.data_key == key || layer.metadata_key == key).cloned()
+    }
+
+    /// Records an image, given the files of each of its layers.
+    pub fn add(&self, identity: Identity, files: &[LayerFiles]) -> Result<Arc<Image>> {
+        let _writing = self.writing.lock();
+        for (layer, files) in identity.layers.iter().zip(files) {
+            let metadata = self.root.entry(Dir::Metadata, layer.metadata_key);
+            for (path, bytes) in [(self.index_path(layer), &files.index[..]), (metadata, &files.metadata)] {
+                if !fs::read(&path).is_ok_and(|stored| stored == bytes) {
+                    root::write(&path, bytes, Durability::Crash)?;
+                }
+            }
+        }
+        let id = identity.id();
+        if let Some(known) = self.get(id) {
+            return Ok(known);
+        }
+        let image = Arc::new(Image { id, identity, notes: Mutex::default() });
+        self.store(&image, Notes::default(), Durability::Crash)?;
+        self.images.lock().insert(id, image.clone());
+        Ok(image)
+    }
+
+    /// Changes an image's notes.
+    pub fn update(&self, image: &Image, change: impl FnOnce(&mut Notes)) -> Result<()> {
+        let _writing = self.writing.lock();
+        let before = image.notes.lock().clone();
+        let mut notes = before.clone();
+        change(&mut notes);
+        if notes != before {
+            // An image without notes is new. Its start need not wait for the disk, since `secure` follows.
+            let durability = if before == Notes::default() { Durability::Crash } else { Durability::PowerLoss };
+            self.store(image, notes.clone(), durability)?;
+            *image.notes.lock() = notes;
+        }
+        Ok(())
+    }
+
+    /// Makes sure that the image can be mounted after a power loss, with no network.
+    pub fn secure(&self, image: &Image) -> Result<()> {
+        let indexes = image.identity.layers.iter().map(|layer| self.index_path(layer));
+        let rest = [self.root.entry(Dir::Images, image.id), self.root.dir(Dir::Indexes), self.root.dir(Dir::Images)];
+        indexes
+            .chain(rest)
+            .try_for_each(|path| root::sync(&path).with_context(|| format!("cannot sync {}", path.display())))
+    }
+
+    /// The time of last use is the record's modification time, which can be set on a full disk.
+    pub fn touch(&self, image: &Image) {
+        fs::File::open(self.root.entry(Dir::Images, image.id))
+            .and_then(|file| file.set_modified(SystemTime::now()))
+            .ok();
+    }
+
+    pub fn last_used(&self, image: &Image) -> SystemTime {
+        self.root
+            .entry(Dir::Images, image.id)
+            .metadata()
+            .and_then(|file| file.modified())
+            .unwrap_or(SystemTime::UNIX_EPOCH)
+    }
+
+    /// The stored index with this digest.
+    pub fn index(&self, digest: Digest) -> Result<Vec<u8>> {
+        let path = self.root.entry(Dir::Indexes, digest.hex());
+        let bytes = fs::read(&path).with_context(|| format!("cannot read {}", path.display()))?;
+        ensure!(Digest::of(&bytes) == digest, "{} is damaged", path.display());
+        Ok(bytes)
+    }
+
+    /// The path of a layer's EROFS image. One that is missing or damaged is made again from the index.
+    pub fn metadata(&self, layer: &Layer) -> Result<PathBuf> {
+        let path = self.root.entry(Dir::Metadata, layer.metadata_key);
+        if fs::read(&path).is_ok_and(|bytes| Hash::metadata_key(&bytes) == layer.metadata_key) {
+            return Ok(path);
+        }
+        let bytes = LayerIndex::decode(&self.index(layer.blobs.index.digest)?)?.metadata()?;
+        ensure!(Hash::metadata_key(&bytes) == layer.metadata_key, "the index no longer yields {}", path.display());
+        root::write(&path, &bytes, Durability::Crash).map(|()| path)
+    }
+
+    /// Forgets the unpinned images that nothing holds and that satisfy `stale`, and deletes the files that no other
+    /// needs. Returns how many there were.
+    pub fn forget(&self, stale: impl Fn(&Image) -> bool) -> Result<usize> {
+        let _writing = self.writing.lock();
+        let unused = |image: &mut Arc<Image>| Arc::strong_count(image) == 1 && !image.notes.lock().pinned;
+        let gone: Vec<_> = self.images.lock().extract_if(|_, image| unused(image) && stale(image)).collect();
+        for (id, _) in &gone {
+            fs::remove_file(self.root.entry(Dir::Images, id)).ok();
+        }
+        let kept = self.select(|_| true);
+        let layers = kept.iter().flat_map(|image| &image.identity.layers);
+        let needed: HashSet<_> =
+            layers.flat_map(|layer| [layer.blobs.index.digest.hex(), layer.metadata_key.to_string()]).collect();
+        for dir in [Dir::Indexes, Dir::Metadata] {
+            for name in self.root.list(dir)?.into_iter().filter(|name| !needed.contains(name)) {
+                let path = self.root.entry(dir, &name);
+                // A temporary file may be one that `metadata` is writing.
+                let is_fresh = path.metadata()?.modified()?.elapsed().is_ok_and(|age| age.as_secs() < 60);
+                if !(name.starts_with('.') && is_fresh) {
+                    fs::remove_file(path)?;
+                }
+            }
+        }
+        Ok(gone.len())
+    }
+
+    fn index_path(&self, layer: &Layer) -> PathBuf {
+        self.root.entry(Dir::Indexes, layer.blobs.index.digest.hex())
+    }
+
+    fn store(&self, image: &Image, notes: Notes, durability: Durability) -> Result<()> {
+        root::write_json(
+            &self.root.entry(Dir::Images, image.id),
+            &Record { identity: image.identity.clone(), notes },
+            durability,
+        )
+    }
+}

@@ -1,0 +1,238 @@
+//! From an image's name to its record: finds the index, fetches it, and checks it against the manifest.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use erofs_blob::{Hash, LayerIndex, limits};
+use futures_util::{StreamExt, TryStreamExt, future, stream};
+use lazuli_registry::artifact::{Artifact, LayerBlobs};
+use lazuli_registry::manifest::{Descriptor, Platform};
+use lazuli_registry::{self as registry, Digest, Reference, Remote, Repository};
+
+use super::{Identity, Image, Layer, LayerFiles};
+use crate::fill::{PackStream, Shared};
+use crate::metrics::Cause;
+use crate::task::blocking;
+
+/// Connections opened beside the first request, for the indexes, the pack and the first misses.
+const WARM_CONNECTIONS: usize = 5;
+const PARALLEL_LAYERS: usize = 16;
+/// How long a registry may take before an image that the node already knows is used as it is.
+const OFFLINE_AFTER: Duration = Duration::from_secs(3);
+/// How many of a repository's indexes are searched for a layer.
+const MAX_SEARCHED: usize = 500;
+
+/// Whose indexes may be used.
+#[derive(Clone, Copy, PartialEq)]
+enum Trust {
+    /// Anyone's: root asked for this very image, and it shares no chain ID.
+    Anyone,
+    Listed,
+}
+
+pub struct Resolver {
+    pub shared: Arc<Shared>,
+}
+
+/// An image's record, and its pack if that is needed and on its way.
+pub type Resolved = (Arc<Image>, Option<PackStream>);
+
+impl Resolver {
+    /// The image with this name. One that the node knows is used even if its registry cannot be reached.
+    pub async fn by_name(&self, reference: &Reference) -> Result<Resolved> {
+        let Some(known) = self.known(reference) else {
+            return self.fetch(reference, self.shared.client.settings().patience).await;
+        };
+        let error = match tokio::time::timeout(OFFLINE_AFTER, self.look_up(reference, Duration::ZERO)).await {
+            Ok(Ok((image, index, artifact))) => return self.record(reference, &image, &index, artifact).await,
+            Ok(Err(error)) => error,
+            Err(_) => anyhow!("{} did not answer within {OFFLINE_AFTER:?}", reference.repository.host()),
+        };
+        tracing::warn!(%reference, error = format!("{error:#}"), "using the image as it was last seen");
+        Ok((known, None))
+    }
+
+    /// The record that `reference` last resolved to.
+    pub fn known(&self, reference: &Reference) -> Option<Arc<Image>> {
+        let name = reference.to_string();
+        let is_it = |image: &Image| {
+            image.notes.lock().names.contains(&name)
+                || (image.identity.repository == reference.repository
+                    && Some(image.identity.manifest) == reference.digest)
+        };
+        self.shared.catalog.recent(is_it).into_iter().next()
+    }
+
+    /// An image of `repository` that has the layer `digest`.
+    pub async fn by_layer(&self, repository: &Repository, digest: Digest) -> Result<Option<Arc<Image>>> {
+        if let Some(image) = self
+            .shared
+            .catalog
+            .recent(|image| image.identity.repository == *repository && image.has_layer(digest))
+            .pop()
+        {
+            return Ok(Some(image));
+        }
+        for candidate in self.candidates(repository, Trust::Anyone) {
+            let artifacts = self.shared.client.remote(&candidate).artifacts(MAX_SEARCHED).await.unwrap_or_default();
+            for (subject, _) in
+                artifacts.iter().filter(|(_, found)| found.layers.iter().any(|blobs| blobs.layer == digest))
+            {
+                if let Ok((image, _)) = self.by_name(&repository.at(*subject)).await {
+                    return Ok(Some(image));
+                }
+            }
+        }
+        Ok(None)
+    }
+
+    /// The image with a manifest that the caller has already, if a trusted index of it exists.
+    pub async fn by_manifest(
+        &self,
+        reference: &Reference,
+        image: &registry::Image,
+        patience: Duration,
+    ) -> Result<Resolved> {
+        let repository = &reference.repository;
+        if self.candidates(repository, Trust::Listed).next().is_some() {
+            self.shared.client.remote(repository).warm(WARM_CONNECTIONS);
+        }
+        let (index, artifact) = self.find_index(repository, image, Trust::Listed, patience).await?;
+        self.record(reference, image, &index, artifact).await
+    }
+
+    async fn fetch(&self, reference: &Reference, patience: Duration) -> Result<Resolved> {
+        self.shared.client.remote(&reference.repository).warm(WARM_CONNECTIONS);
+        let (image, index, artifact) = self.look_up(reference, patience).await?;
+        self.record(reference, &image, &index, artifact).await
+    }
+
+    async fn look_up(&self, reference: &Reference, patience: Duration) -> Result<(registry::Image, Remote, Artifact)> {
+        let remote = self.shared.client.remote(&reference.repository).with_patience(patience);
+        let image = remote.image(&reference.selector(), &Platform::host()).await?;
+        let (index, artifact) = self.find_index(&reference.repository, &image, Trust::Anyone, patience).await?;
+        Ok((image, index, artifact))
+    }
+
+    /// Where the index of an image of `repository` may be, in order of preference.
+    fn candidates(&self, repository: &Repository, trust: Trust) -> impl Iterator<Item = Repository> + use<> {
+        let own = (trust == Trust::Anyone || self.shared.config.trusts(repository)).then(|| repository.clone());
+        self.shared.config.index_repositories.clone().into_iter().chain(own)
+    }
+
+    async fn find_index(
+        &self,
+        repository: &Repository,
+        image: &registry::Image,
+        trust: Trust,
+        patience: Duration,
+    ) -> Result<(Remote, Artifact)> {
+        let lookups = self.candidates(repository, trust).map(|candidate| async move {
+            let (remote, asked_at) = (self.shared.client.remote(&candidate), Instant::now());
+            let artifact = remote.with_patience(patience).artifact(image.digest()).await?;
+            self.shared.links.to(&candidate).answered(asked_at.elapsed());
+            artifact.as_ref().map_or(Ok(()), |artifact| artifact.check(image))?;
+            anyhow::Ok(artifact.map(|artifact| (remote, artifact)))
+        });
+        let (mut lookups, mut failure) = (stream::FuturesOrdered::from_iter(lookups), None);
+        while let Some(outcome) = lookups.next().await {
+            match outcome {
+                Ok(Some(found)) => return Ok(found),
+                Ok(None) => {}
+                Err(error) => failure = Some(error),
+            }
+        }
+        match failure {
+            Some(error) => Err(error),
+            None if trust == Trust::Listed && !self.shared.config.trusts(repository) => {
+                bail!(
+                    "{repository} is not trusted; add it to `trust`, or index the image into one of `index_repositories`"
+                )
+            }
+            None => bail!("the image has no index; run `lazuli index {}`", repository.at(image.digest())),
+        }
+    }
+
+    async fn record(
+        &self,
+        reference: &Reference,
+        image: &registry::Image,
+        index: &Remote,
+        artifact: Artifact,
+    ) -> Result<Resolved> {
+        let (repository, manifest) = (reference.repository.clone(), image.digest());
+        let loaded = |known: &Image| known.notes.lock().loaded_pack == artifact.pack.as_ref().map(|pack| pack.digest);
+        let is_warm =
+            !self.shared.catalog.select(|known| known.identity.manifest == manifest && loaded(known)).is_empty();
+        // The pack starts before the indexes have arrived: the link should not idle while they are checked and mounted.
+        let pack = artifact
+            .pack
+            .as_ref()
+            .filter(|_| !is_warm)
+            .map(|pack| PackStream::start(index, pack, self.shared.metrics.clone()));
+
+        let layers: Vec<_> = artifact
+            .layers
+            .iter()
+            .zip(&image.manifest.layers)
+            .map(|(blobs, layer)| self.layer(index, blobs, layer))
+            .collect();
+        let (layers, files): (_, Vec<_>) = stream::iter(layers).buffered(PARALLEL_LAYERS).try_collect().await?;
+        let identity = Identity { repository, index_repository: index.repository().clone(), manifest, layers };
+        let (catalog, name) = (self.shared.catalog.clone(), reference.to_string());
+        let image = blocking(move || {
+            let image = catalog.add(identity, &files)?;
+            for other in catalog.select(|other| other.id != image.id && other.notes.lock().names.contains(&name)) {
+                catalog.update(&other, |notes| notes.names.retain(|own| *own != name))?;
+            }
+            catalog.update(&image, |notes| {
+                notes.names.insert(name);
+                notes.pack = artifact.pack;
+            })?;
+            Ok(image)
+        });
+        Ok((image.await?, pack))
+    }
+
+    /// Fetches one layer's index unless it is stored, and validates it.
+    async fn layer(&self, remote: &Remote, blobs: &LayerBlobs, layer: &Descriptor) -> Result<(Layer, LayerFiles)> {
+        let index = self.index_blob(remote, &blobs.index).await?;
+        let (blobs, digest, size) = (blobs.clone(), layer.digest, layer.size);
+        let checked = blocking(move || {
+            let parsed = LayerIndex::decode(&index)?;
+            let (table, metadata) = (&parsed.table, parsed.metadata()?);
+            ensure!((table.layer().digest.0, table.layer().size) == (digest.0, size), "it describes another layer");
+            ensure!(
+                table.windows_size() == blobs.windows.as_ref().map_or(0, |blob| blob.size),
+                "its windows are missing"
+            );
+            let (diff_id, metadata_key) = (Digest(table.layer().diff_id.0), Hash::metadata_key(&metadata));
+            let layer = Layer { blobs, size, diff_id, metadata_key, data_key: table.data_key(), pages: table.pages() };
+            Ok((layer, LayerFiles { index, metadata }))
+        });
+        checked.await.with_context(|| format!("cannot use the index of layer {digest}"))
+    }
+
+    async fn index_blob(&self, remote: &Remote, blob: &Descriptor) -> Result<bytes::Bytes> {
+        let (catalog, digest) = (self.shared.catalog.clone(), blob.digest);
+        if let Ok(stored) = blocking(move || catalog.index(digest)).await {
+            return Ok(stored.into());
+        }
+        let fetched = remote.blob(blob, limits::INDEX.max).await?;
+        self.shared.metrics.count_fetched(Cause::Index, fetched.len());
+        Ok(fetched)
+    }
+
+    /// Fetches again whichever of an image's indexes are missing or damaged on disk.
+    pub async fn repair(&self, image: &Image) -> Result<()> {
+        let remote = self.shared.client.remote(&image.identity.index_repository);
+        let layers = image.identity.layers.iter().map(async |layer| {
+            let descriptor = Descriptor::new("", layer.blobs.layer, layer.size);
+            self.layer(&remote, &layer.blobs, &descriptor).await.map(|(_, files)| files)
+        });
+        let (files, catalog, identity) =
+            (future::try_join_all(layers).await?, self.shared.catalog.clone(), image.identity.clone());
+        blocking(move || catalog.add(identity, &files).map(drop)).await
+    }
+}

@@ -1,0 +1,127 @@
+//! A small client of containerd.
+
+pub mod proto;
+
+use std::path::Path;
+
+use futures_util::{Stream, TryStreamExt, stream};
+use hyper_util::rt::TokioIo;
+use lazuli_registry::manifest::{Config, MAX_CONFIG_SIZE, Platform};
+use lazuli_registry::{Digest, Document, Image};
+use prost::Message;
+use tonic::transport::{Channel, Endpoint};
+use tonic::{Request, Status, Streaming};
+
+/// The header that names a request's namespace.
+pub const NAMESPACE_HEADER: &str = "containerd-namespace";
+/// On a Prepare during a pull: the chain ID that the snapshot is to become.
+pub const SNAPSHOT_REF: &str = "containerd.io/snapshot.ref";
+/// On a Prepare during a pull, from some clients: the image's name.
+pub const IMAGE_REF: &str = "containerd.io/snapshot/cri.image-ref";
+/// On content, followed by a host without its port: the repositories that it came from.
+pub const SOURCE_PREFIX: &str = "containerd.io/distribution.source.";
+/// On content: the prefix of labels that keep other content alive.
+pub const CONTENT_REF_PREFIX: &str = "containerd.io/gc.ref.content.";
+
+/// A connection that is made when it is first needed, and again after containerd restarts.
+#[derive(Clone)]
+pub struct Containerd {
+    channel: Channel,
+    headers: Vec<(&'static str, String)>,
+}
+
+impl Containerd {
+    /// A client of the containerd at this socket.
+    pub fn new(address: &Path) -> Self {
+        let address =
+            address.strip_prefix("unix://").map_or_else(|_| address.to_owned(), |path| Path::new("/").join(path));
+        let connect = tower::service_fn(move |_| {
+            let address = address.clone();
+            async move { tokio::net::UnixStream::connect(address).await.map(TokioIo::new) }
+        });
+        Self {
+            channel: Endpoint::from_static("http://localhost").connect_with_connector_lazy(connect),
+            headers: Vec::new(),
+        }
+    }
+
+    /// The same connection, for requests in a namespace.
+    pub fn in_namespace(&self, namespace: &str) -> Self {
+        Self { channel: self.channel.clone(), headers: vec![(NAMESPACE_HEADER, namespace.into())] }
+    }
+
+    /// The same, with all that it creates held by a lease.
+    pub fn under_lease(mut self, lease: &str) -> Self {
+        self.headers.push(("containerd-lease", lease.into()));
+        self
+    }
+
+    pub(crate) fn channel(&self) -> Channel {
+        self.channel.clone()
+    }
+
+    /// Calls a method, named like `leases.v1.Leases/List` or, outside containerd's own services, by its whole path.
+    pub async fn call<Out: Message + Default + 'static>(
+        &self,
+        method: &str,
+        request: impl Message + 'static,
+    ) -> Result<Out, Status> {
+        self.stream(method, stream::iter([request]))
+            .await?
+            .message()
+            .await?
+            .ok_or_else(|| Status::internal("no answer"))
+    }
+
+    /// Calls a method that takes or gives many messages.
+    pub async fn stream<In: Message + 'static, Out: Message + Default + 'static>(
+        &self,
+        method: &str,
+        messages: impl Stream<Item = In> + Send + 'static,
+    ) -> Result<Streaming<Out>, Status> {
+        let mut request = Request::new(messages);
+        for (name, value) in &self.headers {
+            request
+                .metadata_mut()
+                .insert(*name, value.parse().map_err(|_| Status::invalid_argument(format!("invalid {name}")))?);
+        }
+        let path = if method.starts_with('/') { method.into() } else { format!("/containerd.services.{method}") };
+        let path = path.try_into().map_err(|_| Status::internal("invalid method"))?;
+        let mut grpc = tonic::client::Grpc::new(self.channel()).max_decoding_message_size(16 << 20);
+        grpc.ready().await.map_err(|error| Status::unavailable(error.to_string()))?;
+        Ok(grpc.streaming(request, path, tonic_prost::ProstCodec::default()).await?.into_inner())
+    }
+
+    /// What the content store knows of a blob.
+    pub async fn content_info(&self, digest: &str) -> Result<proto::ContentInfo, Status> {
+        let answer: proto::OneContent =
+            self.call("content.v1.Content/Info", proto::Named { name: digest.into() }).await?;
+        Ok(answer.info.unwrap_or_default())
+    }
+
+    /// A manifest or config from the content store.
+    pub async fn content(&self, digest: Digest) -> anyhow::Result<bytes::Bytes> {
+        let mut chunks =
+            self.stream("content.v1.Content/Read", stream::iter([proto::Named { name: digest.into() }])).await?;
+        let mut bytes = Vec::new();
+        while let Some(proto::ContentChunk { data }) = chunks.try_next().await? {
+            bytes.extend(data);
+            anyhow::ensure!(bytes.len() as u64 <= MAX_CONFIG_SIZE, "{digest} is too large for a manifest or config");
+        }
+        Ok(bytes.into())
+    }
+
+    /// The image with this manifest, or with this index for our platform, from the content store.
+    pub async fn image(&self, mut digest: Digest) -> anyhow::Result<(Image, Config)> {
+        loop {
+            let document = Document::new(self.content(digest).await?, "")?;
+            if let Some(index) = document.index()? {
+                digest = index.choose(&Platform::host())?.digest;
+                continue;
+            }
+            let image = Image::new(Vec::new(), document)?;
+            let config = image.parse_config(&self.content(image.manifest.config.digest).await?)?;
+            return Ok((image, config));
+        }
+    }
+}

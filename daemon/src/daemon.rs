@@ -1,0 +1,163 @@
+//! The daemon's life: what it takes over, in which order it starts, and how it stops.
+
+use std::fs::Permissions;
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, ensure};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use sd_notify::NotifyState;
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::api::server;
+use crate::catalog::Catalog;
+use crate::config::Config;
+use crate::fill::{Shared, Traffic};
+use crate::frontend::{self, Inherited};
+use crate::keeper::{self, Farewell, Keeper, Predecessor};
+use crate::node::Node;
+use crate::root::{Root, with_short_path};
+use crate::snapshotter::{self, Snapshotter};
+use crate::space::Space;
+
+/// The request loops only move bytes and wake tasks. Decoding and writing happen on the blocking threads.
+const WORKER_THREADS: usize = 2;
+const BLOCKING_THREADS: usize = 64;
+
+/// Runs the daemon until a signal stops it.
+pub fn run(arguments: crate::Arguments) -> Result<()> {
+    let (recording, config) = (arguments.internal_record, arguments.config()?);
+    crate::logging::start(&config.log);
+    // A task that panicked would leave its reader waiting for ever. A successor answers everything that is pending.
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::abort();
+    }));
+    ensure!(rustix::process::geteuid().is_root(), "lazulid must run as root");
+    crate::sys::limit_arenas();
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).ok();
+
+    let (root, lock) = Root::open(&config.root)?;
+    let (held, predecessor) = keeper::inherit(&root)?;
+    let inherited = Inherited::new(held)?;
+
+    let mut runtime = tokio::runtime::Builder::new_multi_thread();
+    let runtime = runtime.worker_threads(WORKER_THREADS).max_blocking_threads(BLOCKING_THREADS).enable_all().build()?;
+    let outcome = runtime.block_on(serve(config, recording, root, inherited, predecessor));
+    // Dropping the tasks would erase the journal of the requests that a successor must answer.
+    std::mem::forget((runtime, lock));
+    outcome
+}
+
+async fn serve(
+    config: Config,
+    recording: bool,
+    root: Root,
+    inherited: Option<Inherited>,
+    predecessor: Predecessor,
+) -> Result<()> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let (control, snapshots) = (listen(&config.socket)?, listen(&config.snapshotter_socket())?);
+    let metrics = match config.metrics_address {
+        Some(address) => {
+            Some(tokio::net::TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?)
+        }
+        None => None,
+    };
+    let shared = Arc::new(Shared {
+        catalog: Catalog::load(root.clone())?.into(),
+        client: lazuli_registry::Client::new(config.registry.settings()),
+        links: Arc::default(),
+        metrics: Arc::default(),
+        space: Space::new(root.clone(), config.cache.clone()).into(),
+        traffic: Traffic::new(config.background.clone()),
+        trace: recording.then(Default::default),
+        config: config.into(),
+    });
+
+    let selected = frontend::select(&root, &shared, inherited).await?;
+    let (frontend, resumed) = (selected.frontend.clone(), selected.resumed);
+    let mut keeper = Keeper::start(root.clone(), frontend.clone(), std::env::current_exe()?).await?;
+    predecessor.relieve();
+    let started = async {
+        let node = Node::start(root, selected).await?;
+        anyhow::Ok((Snapshotter::start(node.clone()).await?, node))
+    };
+    let (snapshotter, node) = match started.await {
+        Ok(started) => started,
+        // Starting again would fail in the same way.
+        Err(error) => {
+            return keeper
+                .part(if resumed || frontend.is_needed() { Farewell::Stay } else { Farewell::Leave })
+                .await
+                .and(Err(error));
+        }
+    };
+    node.settle().await;
+
+    tokio::spawn(axum::serve(control, server::routes(node.clone(), snapshotter.clone())).into_future());
+    tokio::spawn(axum::serve(snapshots, snapshotter::routes(snapshotter)).into_future());
+    metrics.map(|listener| tokio::spawn(axum::serve(listener, server::metrics_routes(node.clone())).into_future()));
+    tracing::info!(frontend = %frontend.kind(), resumed, socket = %shared.config.socket.display(), "ready");
+    sd_notify::notify(&[NotifyState::Ready]).ok();
+    tokio::spawn(feed_watchdog());
+
+    loop {
+        tokio::select! {
+            _ = terminate.recv() => break,
+            _ = interrupt.recv() => break,
+            () = keeper.died() => {
+                tracing::warn!("the keeper has died; starting another");
+                if let Err(error) = keeper.replace().await {
+                    tracing::error!(error = format!("{error:#}"), "there is no keeper");
+                    tokio::time::sleep(std::time::Duration::from_secs(1)).await;
+                }
+            }
+        }
+    }
+    sd_notify::notify(&[NotifyState::Stopping]).ok();
+    for socket in [shared.config.socket.clone(), shared.config.snapshotter_socket()] {
+        std::fs::remove_file(socket).ok();
+    }
+    if node.stop().await {
+        tracing::warn!("images are still mounted; reads of what is not cached will wait until lazulid runs again");
+        return keeper.part(Farewell::Stay).await;
+    }
+    frontend.dismantle();
+    keeper.part(Farewell::Leave).await
+}
+
+/// Binds a socket that only root can use. It appears under its name only once that is so.
+fn listen(socket: &Path) -> Result<tokio::net::UnixListener> {
+    let bind = || {
+        std::fs::create_dir_all(socket.parent().context("it has no directory")?)?;
+        ensure!(with_short_path(socket, |path| UnixStream::connect(path)).is_err(), "another program is serving it");
+        ensure!(
+            socket.symlink_metadata().map_or(true, |old| old.file_type().is_socket()),
+            "a file of that name is in the way"
+        );
+        let private = tempfile::Builder::new()
+            .permissions(Permissions::from_mode(0o700))
+            .tempdir_in(socket.with_file_name("."))?;
+        let fresh = private.path().join("s");
+        let listener = with_short_path(&fresh, |path| UnixListener::bind(path))?;
+        std::fs::set_permissions(&fresh, Permissions::from_mode(0o600))?;
+        std::fs::rename(fresh, socket)?;
+        listener.set_nonblocking(true)?;
+        Ok(tokio::net::UnixListener::from_std(listener)?)
+    };
+    bind().with_context(|| format!("cannot listen on {}", socket.display()))
+}
+
+/// Tells systemd that both the request loops and the blocking threads still take work.
+async fn feed_watchdog() {
+    let Some(limit) = sd_notify::watchdog_enabled() else { return };
+    loop {
+        tokio::task::spawn_blocking(|| sd_notify::notify(&[NotifyState::Watchdog])).await.ok();
+        tokio::time::sleep(limit / 3).await;
+    }
+}

@@ -1,0 +1,226 @@
+//! Work that nobody waits for, prefetch and background completion, and how it gives way to readers.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use erofs_blob::byte_offset;
+use parking_lot::Mutex;
+use rangemap::RangeSet;
+use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
+
+use super::blob::{Blob, MAX_CORRUPT_FLIGHTS, State};
+use super::flight::Flight;
+use super::{Origin, count, readahead};
+use crate::config::Background;
+use crate::metrics::Cause;
+
+/// Each flight holds one or two connections and about 1 MiB.
+const URGENT_FLIGHTS: usize = 48;
+/// Enough to hide round trips and keep every core of a small node decoding.
+const PREFETCH_FLIGHTS: usize = 4;
+const BACKGROUND_FLIGHTS: usize = 2;
+/// How much of the link's time one request may take. It bounds how long a reader shares the link with it.
+const PREFETCH_REQUEST: Duration = Duration::from_millis(250);
+const BACKGROUND_REQUEST: Duration = Duration::from_millis(100);
+const REQUEST_BYTES: Range<u64> = 1 << 20..16 << 20;
+/// A prefetch was asked for, so readers that never pause slow it down but do not stop it.
+const MAX_PREFETCH_YIELD: Duration = Duration::from_secs(1);
+/// How long background work rests when the registry fails or the cache is full.
+const REST: Range<Duration> = Duration::from_secs(1)..Duration::from_secs(60);
+
+/// Who is using the links.
+pub struct Traffic {
+    settings: Background,
+    pub(super) urgent_slots: Semaphore,
+    prefetch_slots: Arc<Semaphore>,
+    background_slots: Arc<Semaphore>,
+    waiting: AtomicUsize,
+    nobody_waits: Notify,
+    last_wait: Mutex<Instant>,
+    last_request: Mutex<Instant>,
+    /// When the background bytes received so far are paid for under the rate limit.
+    paid_until: Mutex<Instant>,
+}
+
+/// Something that comes before bulk work: a waiting reader, or a pack.
+pub(super) struct Precedence<'a>(&'a Traffic);
+
+impl Traffic {
+    pub fn new(settings: Background) -> Self {
+        Self {
+            settings,
+            urgent_slots: Semaphore::new(URGENT_FLIGHTS),
+            prefetch_slots: Semaphore::new(PREFETCH_FLIGHTS).into(),
+            background_slots: Semaphore::new(BACKGROUND_FLIGHTS).into(),
+            waiting: 0.into(),
+            nobody_waits: Notify::new(),
+            last_wait: Instant::now().into(),
+            last_request: Instant::now().into(),
+            paid_until: Instant::now().into(),
+        }
+    }
+
+    pub(super) fn reader(&self) -> Precedence<'_> {
+        self.waiting.fetch_add(1, SeqCst);
+        Precedence(self)
+    }
+
+    pub(super) fn note_request(&self) {
+        *self.last_request.lock() = Instant::now();
+    }
+
+    /// Returns once the kernel has asked for nothing for the configured time, or after `limit`.
+    pub async fn settled(&self, limit: Duration) {
+        let give_up = Instant::now() + limit;
+        sleep(self.settings.quiet.min(limit)).await;
+        loop {
+            let at = (*self.last_request.lock() + self.settings.quiet).min(give_up);
+            if at <= Instant::now() {
+                return;
+            }
+            sleep_until(at).await;
+        }
+    }
+
+    /// Returns once nobody has been waiting for `time`.
+    async fn idle_for(&self, time: Duration) {
+        loop {
+            let (nobody_waits, at) = (self.nobody_waits.notified(), *self.last_wait.lock() + time);
+            match self.waiting.load(SeqCst) {
+                0 if at <= Instant::now() => return,
+                0 => sleep_until(at).await,
+                _ => nobody_waits.await,
+            }
+        }
+    }
+
+    /// Waits until `bytes` of background work fit the rate limit, or a reader needs the flight.
+    pub(super) async fn pace(&self, bytes: usize, hurry: &Notify) {
+        let Some(rate) = self.settings.rate_limit else { return };
+        let until = {
+            let mut paid_until = self.paid_until.lock();
+            *paid_until = (*paid_until).max(Instant::now()) + Duration::from_secs_f64(bytes as f64 / rate.0 as f64);
+            *paid_until
+        };
+        tokio::time::timeout_at(until, hurry.notified()).await.ok();
+    }
+}
+
+impl Drop for Precedence<'_> {
+    fn drop(&mut self) {
+        *self.0.last_wait.lock() = Instant::now();
+        if self.0.waiting.fetch_sub(1, SeqCst) == 1 {
+            self.0.nobody_waits.notify_waiters();
+        }
+    }
+}
+
+impl Blob {
+    /// The bytes of `wanted` that are not cached.
+    pub fn missing(&self, wanted: &RangeSet<u32>) -> u64 {
+        let state = self.state.lock();
+        byte_offset(count(wanted)) - byte_offset(count(&state.present.intersection(wanted).collect()))
+    }
+
+    /// Fetches `wanted` and syncs it. Fails if nothing arrives for as long as a reader would wait.
+    pub async fn prefetch(self: &Arc<Self>, wanted: &RangeSet<u32>) -> Result<()> {
+        self.recheck(0..self.pages).await?;
+        self.fill(wanted, Cause::Prefetch).await?;
+        self.persist().await
+    }
+
+    /// Fetches the rest of the blob whenever the node is quiet, for as long as that takes.
+    pub async fn complete(self: Arc<Self>) {
+        let (all, mut rest) = (RangeSet::from_iter(std::iter::once(0..self.pages)), REST.start);
+        if self.missing(&all) == 0 {
+            return;
+        }
+        sleep(self.shared.traffic.settings.quiet).await;
+        while let Err(error) = self.fill(&all, Cause::Background).await {
+            tracing::debug!(blob = %self.key, %error, "background completion pauses");
+            sleep(rest.mul_f64(0.5 + fastrand::f64())).await;
+            rest = (rest * 2).min(REST.end);
+        }
+        self.flush().await;
+    }
+
+    async fn fill(self: &Arc<Self>, wanted: &RangeSet<u32>, cause: Cause) -> Result<()> {
+        let (traffic, deadline) = (&self.shared.traffic, self.shared.config.read_deadline);
+        let (mut flights, mut corrupt, mut failure) = (Vec::<Arc<Flight>>::new(), 0, None);
+        let (mut missing, mut progress_at) = (u64::MAX, Instant::now());
+        loop {
+            let changed = self.changed.notified();
+            match self.missing(wanted) {
+                0 => return Ok(()),
+                now if now < missing => (missing, progress_at, corrupt, failure) = (now, Instant::now(), 0, None),
+                _ => {}
+            }
+            for failed in flights.iter().filter_map(|flight| flight.failure()) {
+                corrupt += usize::from(failed.corrupt);
+                failure = Some(failed.message.clone());
+            }
+            flights.retain(|flight| flight.failure().is_none() && !flight.pages().is_empty());
+            let gives_up =
+                cause == Cause::Background || corrupt >= MAX_CORRUPT_FLIGHTS || progress_at.elapsed() > deadline;
+            if let Some(failure) = failure.as_ref().filter(|_| gives_up) {
+                bail!("{failure}");
+            }
+            if first_open(&self.state.lock(), wanted).is_none() {
+                changed.await;
+                continue;
+            }
+
+            let slots = if cause == Cause::Prefetch { &traffic.prefetch_slots } else { &traffic.background_slots };
+            let slot = slots.clone().acquire_owned().await?;
+            if cause == Cause::Prefetch {
+                timeout(MAX_PREFETCH_YIELD, traffic.idle_for(Duration::ZERO)).await.ok();
+            } else {
+                traffic.idle_for(traffic.settings.quiet).await;
+                self.check_background_may_run(missing)?;
+            }
+            flights.extend(self.launch_bulk(wanted, cause, slot));
+        }
+    }
+
+    fn check_background_may_run(&self, missing: u64) -> Result<()> {
+        let source = self.state.lock().source.clone();
+        if matches!(&source.origin, Origin::Registry { layer, .. } if layer.is_struggling()) {
+            bail!("the registry is struggling");
+        }
+        // Culling makes room if it can. If it cannot, what is left is kept for readers.
+        if !self.shared.space.has_room(missing.min(crate::space::SLACK)) {
+            self.shared.space.pressure.notify_one();
+            bail!("the cache is full");
+        }
+        Ok(())
+    }
+
+    fn launch_bulk(
+        self: &Arc<Self>,
+        wanted: &RangeSet<u32>,
+        cause: Cause,
+        slot: OwnedSemaphorePermit,
+    ) -> Option<Arc<Flight>> {
+        let mut state = self.state.lock();
+        let (first, source) = (first_open(&state, wanted)?, state.source.clone());
+        let time = if cause == Cause::Prefetch { PREFETCH_REQUEST } else { BACKGROUND_REQUEST };
+        let bytes =
+            source.link.bytes_in(time.max(2 * source.link.round_trip())).clamp(REQUEST_BYTES.start, REQUEST_BYTES.end);
+        let end = readahead::extend(&state, first + 1, |end| {
+            let range = source.table.layer_range(first..end);
+            range.end - range.start <= bytes && wanted.overlaps(&source.table.segment_pages(end - 1..end))
+        });
+        Some(Flight::launch(self, &mut state, first..end, cause, slot))
+    }
+}
+
+/// The first segment with pages of `wanted` that are neither cached nor on their way.
+fn first_open(state: &State, wanted: &RangeSet<u32>) -> Option<usize> {
+    let (table, gaps) = (&state.source.table, wanted.iter().flat_map(|run| state.present.gaps(run)));
+    gaps.flat_map(|gap| table.segment_of(gap.start)..=table.segment_of(gap.end - 1))
+        .find(|&next| readahead::is_open(state, next))
+}

@@ -1,0 +1,103 @@
+//! What has been measured of the way to a registry, by which requests are sized.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use lazuli_registry::Repository;
+use parking_lot::Mutex;
+
+/// Assumed until measured: 200 Mbit/s, and a registry in the same region.
+const INITIAL: Estimate = Estimate { bytes_per_second: 25e6, round_trip: None };
+const INITIAL_ROUND_TRIP: Duration = Duration::from_millis(10);
+/// Less than this says more about buffers than about the link.
+const SAMPLE_BYTES: u64 = 192 << 10;
+
+#[derive(Default)]
+pub struct Links(Mutex<HashMap<String, Arc<Link>>>);
+
+impl Links {
+    pub fn to(&self, repository: &Repository) -> Arc<Link> {
+        self.0.lock().entry(repository.host().into()).or_default().clone()
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Estimate {
+    bytes_per_second: f64,
+    round_trip: Option<Duration>,
+}
+
+/// What all bodies under way have brought since `since`. Counting them together keeps parallel requests from
+/// looking like a slower link.
+struct Sample {
+    since: Instant,
+    bytes: u64,
+    bodies: usize,
+}
+
+pub struct Link(Mutex<(Estimate, Sample)>);
+
+impl Default for Link {
+    fn default() -> Self {
+        Self(Mutex::new((INITIAL, Sample { since: Instant::now(), bytes: 0, bodies: 0 })))
+    }
+}
+
+impl Link {
+    /// Notes how long a request waited for its answer. Queues and handshakes only add, so low values count more.
+    pub fn answered(&self, after: Duration) {
+        let round_trip = &mut self.0.lock().0.round_trip;
+        *round_trip = Some(
+            round_trip
+                .map_or(after, |known| if after < known { after } else { (known * 31 + after.min(known * 4)) / 32 }),
+        );
+    }
+
+    /// Measures a body for as long as the result lives.
+    pub fn body(&self) -> Body<'_> {
+        let sample = &mut self.0.lock().1;
+        if sample.bodies == 0 {
+            (sample.since, sample.bytes) = (Instant::now(), 0);
+        }
+        sample.bodies += 1;
+        Body(self)
+    }
+
+    pub fn round_trip(&self) -> Duration {
+        self.0.lock().0.round_trip.unwrap_or(INITIAL_ROUND_TRIP)
+    }
+
+    /// How long `bytes` take to arrive once they flow.
+    pub fn transfer_time(&self, bytes: u64) -> Duration {
+        Duration::try_from_secs_f64(bytes as f64 / self.0.lock().0.bytes_per_second).unwrap_or(Duration::MAX)
+    }
+
+    /// How many bytes arrive in `time`.
+    #[expect(clippy::cast_possible_truncation, clippy::cast_sign_loss, reason = "an estimate, and never negative")]
+    pub fn bytes_in(&self, time: Duration) -> u64 {
+        (self.0.lock().0.bytes_per_second * time.as_secs_f64()) as u64
+    }
+}
+
+pub struct Body<'a>(&'a Link);
+
+impl Body<'_> {
+    pub fn received(&self, bytes: usize) {
+        let (estimate, sample) = &mut *self.0.0.lock();
+        sample.bytes += bytes as u64;
+        let elapsed = sample.since.elapsed();
+        if sample.bytes >= SAMPLE_BYTES && elapsed >= Duration::from_millis(2) {
+            // Averaging the time per byte, not the rate, keeps a burst from a buffer from counting for much.
+            let seconds_per_byte = elapsed.as_secs_f64() / sample.bytes as f64;
+            estimate.bytes_per_second = 1.0 / (0.75 / estimate.bytes_per_second + 0.25 * seconds_per_byte);
+            (sample.since, sample.bytes) = (Instant::now(), 0);
+        }
+    }
+}
+
+impl Drop for Body<'_> {
+    fn drop(&mut self) {
+        self.0.0.lock().1.bodies -= 1;
+    }
+}

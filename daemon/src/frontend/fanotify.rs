@@ -1,0 +1,214 @@
+//! File-backed EROFS over sparse files, with a pre-content event before each access.
+//!
+//! It fails open: an event that is allowed, or pending when the group closes, reads holes as zeros.
+
+use std::fs::File;
+use std::ops::Range;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use erofs_blob::page_range;
+use rustix::io::fcntl_dupfd_cloexec;
+use rustix::process::{Resource, getrlimit};
+use zerocopy::native_endian::{I32, U16, U32, U64};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned, transmute_mut, transmute_ref};
+
+use super::journal::{Journal, Record, SLOT_SIZE, Slot};
+use super::listener::Listener;
+use super::sparse::SparseCache;
+use super::{Frontend, Kind, Mountable};
+use crate::fill::{Blobs, Cache, Shared};
+use crate::mount::Erofs;
+use crate::root::{Dir, Root};
+use crate::sys;
+
+/// An event with its range. A buffer of this size takes one at a time.
+const EVENT_SIZE: usize = 48;
+const INFO_RANGE: u8 = 6;
+const ALLOW: u32 = libc::FAN_ALLOW;
+const DENY: u32 = libc::FAN_DENY | libc::EIO.cast_unsigned() << 24;
+const MAX_PENDING: u64 = 1024;
+
+/// A journal slot: the kernel's event, then what we learn of its file.
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+struct Event {
+    len: U32,
+    version_and_mask: [u8; 12],
+    fd: I32,
+    pid: U32,
+    info_type: u8,
+    info_padding: u8,
+    info_len: U16,
+    range_padding: U32,
+    offset: U64,
+    count: U64,
+    /// Zero if the process died before it had looked.
+    inode: U64,
+    unused: [u8; SLOT_SIZE - EVENT_SIZE - 8],
+}
+
+impl Event {
+    fn of(record: &Record) -> &Self {
+        transmute_ref!(record)
+    }
+
+    /// An event without a range is about the whole file.
+    fn pages(&self, limit: u32) -> Range<u32> {
+        if self.info_type == INFO_RANGE { page_range(self.offset.get(), self.count.get(), limit) } else { 0..limit }
+    }
+}
+
+/// The pages that a message from the kernel asks for, of a blob with `limit` pages.
+pub(super) fn requested_pages(bytes: &[u8], limit: u32) -> Option<Range<u32>> {
+    Some(Event::of(bytes.first_chunk()?).pages(limit))
+}
+
+/// A group, and the events that an earlier process read from it but did not answer.
+pub struct Group {
+    fd: Arc<OwnedFd>,
+    journal: Arc<Journal>,
+    stale: Vec<(Slot, Option<OwnedFd>)>,
+}
+
+impl Group {
+    pub fn new() -> Result<Self> {
+        Self::resume(sys::fanotify_init().context("this kernel lacks fanotify permission events")?, None)
+    }
+
+    /// Answers name an event by the number of its descriptor, oldest first. So the numbers of stale events are
+    /// kept occupied until they are answered, or our answer to a new event would release an old one onto a hole.
+    /// This must run before the process has any descriptor that it will close again.
+    pub fn resume(fd: OwnedFd, journal: Option<OwnedFd>) -> Result<Self> {
+        let (journal, stale) = Journal::open(journal)?;
+        let occupy = |slot: Slot| {
+            let number = Event::of(&slot.record).fd.get();
+            let copy = fcntl_dupfd_cloexec(&fd, number).ok();
+            (slot, copy.filter(|copy| std::os::fd::AsRawFd::as_raw_fd(copy) == number))
+        };
+        Ok(Self { stale: stale.into_iter().map(occupy).collect(), fd: Arc::new(fd), journal })
+    }
+}
+
+pub struct Fanotify {
+    server: Arc<Server>,
+    _listener: Listener,
+}
+
+struct Server {
+    group: Arc<OwnedFd>,
+    journal: Arc<Journal>,
+    cache: Arc<SparseCache>,
+    blobs: Arc<Blobs>,
+}
+
+impl Fanotify {
+    pub fn start(root: &Root, shared: Arc<Shared>, Group { fd, journal, stale }: Group) -> Result<Self> {
+        let cache = SparseCache::new(root.dir(Dir::Data), Some(fd.clone()));
+        let server = Arc::new(Server { group: fd.clone(), journal, blobs: Blobs::new(shared, cache.clone()), cache });
+        // Each pending event holds a descriptor, and the kernel denies one for which it finds none.
+        let limit = (getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX) / 4).min(MAX_PENDING);
+        let limit = usize::try_from(limit)? + stale.len();
+        for (slot, number) in stale {
+            tokio::spawn(server.clone().serve(slot, number));
+        }
+        let reader = server.clone();
+        Ok(Self { server, _listener: Listener::spawn("fanotify", fd, move || reader.step(limit))? })
+    }
+}
+
+impl Server {
+    fn step(self: &Arc<Self>, limit: usize) -> rustix::io::Result<bool> {
+        let mut file = None;
+        let slot = self.journal.receive(limit, |record| {
+            rustix::io::read(&self.group, &mut record[..EVENT_SIZE])?;
+            let event: &mut Event = transmute_mut!(record);
+            file = sys::adopt(event.fd.get());
+            event.inode.set(file.as_ref().and_then(|file| rustix::fs::fstat(file).ok()).map_or(0, |stat| stat.st_ino));
+            Ok(())
+        })?;
+        self.blobs.shared.metrics.kernel_requests.inc();
+        let (Some(fd), event) = (file, Event::of(&slot.record)) else { return Ok(true) };
+
+        let loaded = self.cache.loaded(&self.blobs, event.inode.get());
+        if let Some((_, file)) = loaded.as_ref().filter(|(_, file)| file.unwatched.get().is_none()) {
+            fd.try_clone().map(|copy| file.unwatched.set(File::from(copy))).ok();
+        }
+        // Our own accesses are to a file that we opened while it was marked; we never read through a mount.
+        if event.pid == std::process::id() || loaded.is_some_and(|(blob, _)| blob.hit(&event.pages(blob.pages))) {
+            self.answer(slot, Some(fd), ALLOW);
+        } else {
+            tokio::spawn(self.clone().serve(slot, Some(fd)));
+        }
+        Ok(true)
+    }
+
+    async fn serve(self: Arc<Self>, slot: Slot, fd: Option<OwnedFd>) {
+        let outcome = self.fill(Event::of(&slot.record)).await;
+        self.answer(slot, fd, if outcome.is_ok() { ALLOW } else { DENY });
+    }
+
+    async fn fill(&self, event: &Event) -> Result<()> {
+        let blobs = match event.inode.get() {
+            // Which file the event is about died with its process, so the range is filled in all that are in use.
+            0 => self.open_blobs().await?,
+            inode => {
+                let found = self.cache.find(&self.blobs, inode).await;
+                vec![found.inspect_err(|error| tracing::error!(%error, "a read fails"))?.0]
+            }
+        };
+        futures_util::future::try_join_all(blobs.iter().map(|blob| blob.demand(event.pages(blob.pages))))
+            .await
+            .map(drop)
+    }
+
+    async fn open_blobs(&self) -> Result<Vec<Arc<crate::fill::Blob>>> {
+        let mut blobs = Vec::new();
+        for (key, _) in self.cache.list()? {
+            if self.blobs.shared.catalog.layer(key).is_some()
+                && sys::is_open_elsewhere(&File::open(self.cache.path(key))?)
+            {
+                blobs.push(self.blobs.for_kernel(key).await?);
+            }
+        }
+        Ok(blobs)
+    }
+
+    /// The slot is freed before the descriptor, so that no stale slot ever names a newer event's number.
+    fn answer(&self, slot: Slot, fd: Option<OwnedFd>, verdict: u32) {
+        let response = [Event::of(&slot.record).fd.get().cast_unsigned(), verdict];
+        // It fails if the reader was killed, or if an earlier process did answer.
+        rustix::io::write(&self.group, response.as_bytes()).ok();
+        drop(slot);
+        drop(fd);
+    }
+}
+
+impl Frontend for Fanotify {
+    fn kind(&self) -> Kind {
+        Kind::Fanotify
+    }
+
+    fn blobs(&self) -> &Arc<Blobs> {
+        &self.server.blobs
+    }
+
+    fn descriptors(&self) -> Vec<(&'static str, BorrowedFd<'_>)> {
+        vec![(Kind::Fanotify.name(), self.server.group.as_fd()), ("journal", self.server.journal.fd())]
+    }
+
+    fn prepare(&self, layer: &Mountable<'_>) -> Result<Erofs> {
+        let file = layer.blob.map(|blob| self.server.cache.file(blob.key)).transpose()?;
+        // Whether a file raises events is settled when it is opened, so the mark must precede the mount.
+        file.iter().try_for_each(|file| file.watch()).context(
+            "cannot watch a cache file; pre-content events need Linux 6.14, and the state directory on ext4, XFS or btrfs",
+        )?;
+        // A loop device reads without raising events.
+        Ok(Erofs::Files { metadata: layer.metadata.into(), data: file.map(|file| file.path()), may_loop: false })
+    }
+
+    fn is_needed(&self) -> bool {
+        self.server.cache.is_needed(&self.server.blobs)
+    }
+}

@@ -1,0 +1,185 @@
+//! FUSE serves the data blobs, and EROFS mounts them, file-backed or through loop devices.
+//!
+//! The server has no state of its own, so that a successor can carry on: a node's number is the inode number of
+//! its cache file, and a file handle is the start of its key.
+
+pub mod protocol;
+
+use std::fs::File;
+use std::io::{IoSlice, IoSliceMut};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, ensure};
+use erofs_blob::{Hash, PAGE_SIZE, page_range};
+use rustix::io::Errno;
+use rustix::mount::{MountFlags, UnmountFlags, mount, unmount};
+use zerocopy::IntoBytes;
+
+use self::protocol::{Operation, OutHeader, Request};
+use super::journal::{Journal, Slot};
+use super::listener::Listener;
+use super::sparse::{SparseCache, file_size};
+use super::{Frontend, Kind, Mountable};
+use crate::fill::{Blobs, Shared};
+use crate::mount::Erofs;
+use crate::root::{Dir, Root};
+use crate::task::blocking;
+
+const MAX_PENDING: usize = 1024;
+
+pub struct Fuse {
+    server: Arc<Server>,
+    mountpoint: PathBuf,
+    _listener: Listener,
+}
+
+struct Server {
+    device: Arc<OwnedFd>,
+    journal: Arc<Journal>,
+    cache: Arc<SparseCache>,
+    blobs: Arc<Blobs>,
+}
+
+impl Fuse {
+    /// Serves the connection of an earlier process, or mounts a new one.
+    pub fn start(root: &Root, shared: Arc<Shared>, held: Option<OwnedFd>, journal: Option<OwnedFd>) -> Result<Self> {
+        let mountpoint = root.dir(Dir::Fuse);
+        let device = Arc::new(held.map_or_else(|| connect(&mountpoint), Ok)?);
+        let ((journal, stale), cache) = (Journal::open(journal)?, SparseCache::new(root.dir(Dir::Data), None));
+        let server =
+            Arc::new(Server { device: device.clone(), journal, blobs: Blobs::new(shared, cache.clone()), cache });
+        stale.into_iter().for_each(|slot| server.dispatch(slot));
+        let (reader, mut overflow) = (server.clone(), vec![0; protocol::MIN_READ_BUFFER]);
+        Ok(Self { server, mountpoint, _listener: Listener::spawn("fuse", device, move || reader.step(&mut overflow))? })
+    }
+}
+
+fn connect(mountpoint: &std::path::Path) -> Result<OwnedFd> {
+    let device = File::options().read(true).write(true).custom_flags(libc::O_NONBLOCK).open("/dev/fuse");
+    let device = device.context("cannot open /dev/fuse; try `modprobe fuse`")?;
+    while unmount(mountpoint, UnmountFlags::DETACH).is_ok() {}
+    // Reads come with the credentials of whoever reads the image. The state directory itself admits only root.
+    let options =
+        std::ffi::CString::new(format!("fd={},rootmode=40000,user_id=0,group_id=0,allow_other", device.as_raw_fd()))?;
+    let flags = MountFlags::RDONLY | MountFlags::NOSUID | MountFlags::NODEV | MountFlags::NOATIME;
+    mount("lazuli", mountpoint, "fuse.lazuli", flags, options.as_c_str()).context("cannot mount FUSE")?;
+    Ok(device.into())
+}
+
+fn handle(key: Hash) -> u64 {
+    u64::from_le_bytes(key.0.first_chunk().copied().unwrap_or_default())
+}
+
+impl Server {
+    fn step(self: &Arc<Self>, overflow: &mut [u8]) -> rustix::io::Result<bool> {
+        let slot = self.journal.receive(MAX_PENDING, |record| {
+            rustix::io::readv(&self.device, &mut [IoSliceMut::new(record), IoSliceMut::new(overflow)]).map(drop)
+        })?;
+        self.blobs.shared.metrics.kernel_requests.inc();
+        self.dispatch(slot);
+        Ok(true)
+    }
+
+    fn dispatch(self: &Arc<Self>, slot: Slot) {
+        let Some(request) = Request::parse(&slot.record) else { return };
+        let reply = match request.operation {
+            Operation::Notice => return,
+            Operation::Init => Ok(protocol::init_reply()),
+            Operation::StatFs => Ok(protocol::statfs_reply()),
+            Operation::Trivial | Operation::Release => Ok(Vec::new()),
+            Operation::GetAttributes if request.node == protocol::ROOT => {
+                Ok(protocol::attributes_reply(protocol::ROOT, 0))
+            }
+            Operation::Lookup(key) => {
+                let found = key.and_then(|key| Some((self.blobs.loaded(key)?, self.cache.file(key).ok()?)));
+                found.map(|(blob, file)| protocol::entry_reply(file.inode, file_size(blob.pages))).ok_or(Errno::NOENT)
+            }
+            Operation::Unsupported => Err(Errno::NOSYS),
+            Operation::GetAttributes | Operation::Open | Operation::Read { .. } => {
+                let this = self.clone();
+                tokio::spawn(async move {
+                    let reply = this.serve(&request).await;
+                    let reply = reply.inspect_err(|error| tracing::debug!(%error, "a FUSE request fails"));
+                    this.reply(slot, request.unique, reply.map_err(|_| Errno::IO));
+                });
+                return;
+            }
+        };
+        self.reply(slot, request.unique, reply);
+    }
+
+    async fn serve(&self, request: &Request) -> Result<Vec<u8>> {
+        let (blob, file) = self.cache.find(&self.blobs, request.node).await?;
+        let Operation::Read { handle: opened, offset, size } = request.operation else {
+            return Ok(match request.operation {
+                Operation::Open => protocol::open_reply(handle(blob.key)),
+                _ => protocol::attributes_reply(request.node, file_size(blob.pages)),
+            });
+        };
+        ensure!(opened == handle(blob.key), "the cache file was deleted, and its inode used again");
+        let len = usize::try_from(file_size(blob.pages).saturating_sub(offset).min(size.into()))?;
+        ensure!(len <= usize::from(protocol::MAX_PAGES) * 16 * PAGE_SIZE, "the read is larger than agreed");
+        let pages = page_range(offset, len as u64, blob.pages);
+        if !blob.hit(&pages) {
+            blob.demand(pages).await?;
+        }
+        let mut bytes = vec![0; len];
+        // Pages that were just written are in memory, and a hand-over to another thread would cost more than the read.
+        let cached = rustix::io::preadv2(
+            &file.file,
+            &mut [IoSliceMut::new(&mut bytes)],
+            offset,
+            rustix::io::ReadWriteFlags::NOWAIT,
+        );
+        if cached == Ok(len) {
+            return Ok(bytes);
+        }
+        blocking(move || Ok(file.file.read_exact_at(&mut bytes, offset).map(|()| bytes)?)).await
+    }
+
+    fn reply(&self, _answered: Slot, unique: u64, reply: Result<Vec<u8>, Errno>) {
+        let (error, body) = reply.map_or_else(|error| (-error.raw_os_error(), Vec::new()), |body| (0, body));
+        let len = u32::try_from(size_of::<OutHeader>() + body.len()).unwrap_or_default();
+        let header = OutHeader { len: len.into(), error: error.into(), unique: unique.into() };
+        // It fails if an earlier process did answer.
+        rustix::io::writev(&self.device, &[IoSlice::new(header.as_bytes()), IoSlice::new(&body)]).ok();
+    }
+}
+
+impl Frontend for Fuse {
+    fn kind(&self) -> Kind {
+        Kind::Fuse
+    }
+
+    fn blobs(&self) -> &Arc<Blobs> {
+        &self.server.blobs
+    }
+
+    fn descriptors(&self) -> Vec<(&'static str, BorrowedFd<'_>)> {
+        vec![(Kind::Fuse.name(), self.server.device.as_fd()), ("journal", self.server.journal.fd())]
+    }
+
+    fn prepare(&self, layer: &Mountable<'_>) -> Result<Erofs> {
+        let file = layer.blob.map(|blob| self.server.cache.file(blob.key)).transpose()?;
+        let data =
+            file.map(|file| if file.is_sealed() { file.path() } else { self.mountpoint.join(file.key.to_string()) });
+        Ok(Erofs::Files { metadata: layer.metadata.into(), data, may_loop: true })
+    }
+
+    /// A mount that uses a FUSE file keeps the FUSE mount busy, wherever it is. If none does, it is gone after this.
+    fn is_needed(&self) -> bool {
+        let attempts = (0..20).map(|attempt| {
+            // A loop device lets go of its file a moment after the unmount.
+            std::thread::sleep(std::time::Duration::from_millis(attempt.min(10)));
+            unmount(&self.mountpoint, UnmountFlags::empty())
+        });
+        attempts.into_iter().all(|outcome| outcome == Err(Errno::BUSY))
+    }
+
+    fn dismantle(&self) {
+        unmount(&self.mountpoint, UnmountFlags::DETACH).ok();
+    }
+}

@@ -1,0 +1,88 @@
+//! Requests that were read but not yet answered, kept where a successor finds them.
+//!
+//! fanotify never sends a request twice, and FUSE does only from Linux 6.9. So each is read straight into a slot of
+//! a memfd that is held along with the kernel's descriptor: there is no moment at which only this process knows it.
+
+use std::fs::File;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
+
+use anyhow::{Result, ensure};
+use memmap2::MmapMut;
+use parking_lot::{Condvar, Mutex};
+use rustix::fs::{MemfdFlags, memfd_create};
+
+/// Holds a fanotify event with its file's inode number, or a FUSE read or lookup.
+pub const SLOT_SIZE: usize = 128;
+const SLOTS: usize = 4096;
+/// Both protocols start a request with its length, which is never zero. So these bytes mark a slot as taken.
+const LENGTH: usize = 4;
+
+pub type Record = [u8; SLOT_SIZE];
+
+pub struct Journal {
+    file: File,
+    state: Mutex<State>,
+    freed: Condvar,
+}
+
+struct State {
+    map: MmapMut,
+    free: Vec<usize>,
+}
+
+/// One pending request. Drop it after answering.
+pub struct Slot {
+    journal: Arc<Journal>,
+    position: usize,
+    pub record: Record,
+}
+
+impl Journal {
+    /// Opens a predecessor's journal, or a new one. Returns the requests that it left unanswered.
+    pub fn open(held: Option<OwnedFd>) -> Result<(Arc<Self>, Vec<Slot>)> {
+        let size = (SLOTS * SLOT_SIZE) as u64;
+        let file = File::from(held.map_or_else(|| memfd_create("lazuli-journal", MemfdFlags::CLOEXEC), Ok)?);
+        ensure!([0, size].contains(&file.metadata()?.len()), "the journal of pending requests has an unknown size");
+        file.set_len(size)?;
+        let map = crate::sys::map_shared(&file)?;
+        let records: Vec<Record> = map.as_chunks().0.to_vec();
+        let (free, taken) =
+            (0..SLOTS).rev().partition::<Vec<_>, _>(|&position| records[position][..LENGTH] == [0; LENGTH]);
+        let journal = Arc::new(Self { file, state: Mutex::new(State { map, free }), freed: Condvar::new() });
+        let slots =
+            taken.into_iter().map(|position| Slot { journal: journal.clone(), position, record: records[position] });
+        Ok((journal.clone(), slots.collect()))
+    }
+
+    pub fn fd(&self) -> BorrowedFd<'_> {
+        self.file.as_fd()
+    }
+
+    /// Lets `read` fill a slot without blocking. While `limit` requests are pending, it first waits for an answer.
+    pub fn receive(
+        self: &Arc<Self>,
+        limit: usize,
+        read: impl FnOnce(&mut Record) -> rustix::io::Result<()>,
+    ) -> rustix::io::Result<Slot> {
+        let mut state = self.state.lock();
+        self.freed.wait_while(&mut state, |state| SLOTS - state.free.len() >= limit.min(SLOTS));
+        let position = state.free.pop().ok_or(rustix::io::Errno::AGAIN)?;
+        let record: &mut Record = &mut state.map.as_chunks_mut().0[position];
+        // Writing first also makes sure that the kernel's copy takes no page fault, which a kill could interrupt.
+        record.fill(0);
+        let outcome = read(record);
+        let slot = Slot { journal: self.clone(), position, record: *record };
+        drop(state);
+        outcome.map(|()| slot)
+    }
+}
+
+impl Drop for Slot {
+    fn drop(&mut self) {
+        let mut state = self.journal.state.lock();
+        state.map[self.position * SLOT_SIZE..][..LENGTH].fill(0);
+        state.free.push(self.position);
+        self.journal.freed.notify_one();
+    }
+}

@@ -1,0 +1,105 @@
+//! Choosing a frontend: the one that an earlier process left running, or else the first that passes a self-test.
+
+use std::collections::BTreeMap;
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+
+use anyhow::{Result, bail, ensure};
+
+use super::fanotify::{Fanotify, Group};
+use super::fscache::Fscache;
+use super::fuse::Fuse;
+use super::{Choice, Frontend, Kind, self_test};
+use crate::fill::Shared;
+use crate::keeper::Descriptors;
+use crate::root::{self, Durability, Root};
+use crate::space::Limit;
+
+const LAST_USED_FILE: &str = "frontend";
+
+/// The kernel's descriptors as an earlier process left them.
+pub enum Inherited {
+    Fscache(OwnedFd),
+    Fanotify(Group),
+    Fuse(OwnedFd, Option<OwnedFd>),
+}
+
+impl Inherited {
+    /// It must run before the process has any descriptor that it will close again; see [`Group::resume`].
+    pub fn new(mut held: Descriptors) -> Result<Option<Self>> {
+        let journal = held.remove("journal");
+        let Some((kind, fd)) = Kind::ALL.into_iter().find_map(|kind| Some((kind, held.remove(kind.name())?))) else {
+            return Ok(None);
+        };
+        Ok(Some(match kind {
+            Kind::Fscache => Self::Fscache(fd),
+            Kind::Fanotify => Self::Fanotify(Group::resume(fd, journal)?),
+            Kind::Fuse => Self::Fuse(fd, journal),
+        }))
+    }
+}
+
+pub struct Selected {
+    pub frontend: Arc<dyn Frontend>,
+    /// Whether it carries on from an earlier process, whose mounts therefore still work.
+    pub resumed: bool,
+    /// Why the frontends before it were not chosen.
+    pub passed_over: BTreeMap<Kind, String>,
+}
+
+pub async fn select(root: &Root, shared: &Arc<Shared>, inherited: Option<Inherited>) -> Result<Selected> {
+    let candidates = match shared.config.frontend {
+        Choice::Auto => &Kind::ALL[..],
+        Choice::Fscache => &[Kind::Fscache],
+        Choice::Fanotify => &[Kind::Fanotify],
+        Choice::Fuse => &[Kind::Fuse],
+    };
+    let mut passed_over = BTreeMap::new();
+    if let Some(inherited) = inherited {
+        let kind = match inherited {
+            Inherited::Fscache(_) => Kind::Fscache,
+            Inherited::Fanotify(_) => Kind::Fanotify,
+            Inherited::Fuse(..) => Kind::Fuse,
+        };
+        ensure!(
+            candidates.contains(&kind),
+            "images are still mounted through {kind}; start with it and unmount them first"
+        );
+        let frontend: Arc<dyn Frontend> = match inherited {
+            Inherited::Fscache(control) => Arc::new(Fscache::start(root, shared.clone(), Some(control))?),
+            Inherited::Fanotify(group) => Arc::new(Fanotify::start(root, shared.clone(), group)?),
+            Inherited::Fuse(device, journal) => Arc::new(Fuse::start(root, shared.clone(), Some(device), journal)?),
+        };
+        return Ok(Selected { frontend, resumed: true, passed_over });
+    }
+    for &kind in candidates {
+        match start_tested(root, shared, kind).await {
+            Ok(frontend) => return Ok(Selected { frontend, resumed: false, passed_over }),
+            Err(error) => {
+                tracing::info!(reason = format!("{error:#}"), "passing over {kind}");
+                passed_over.insert(kind, format!("{error:#}"));
+            }
+        }
+    }
+    let reasons: String = passed_over.iter().map(|(kind, reason)| format!("\n  {kind}: {reason}")).collect();
+    bail!("no frontend works here:{reasons}\nrun `lazuli doctor` for remedies")
+}
+
+async fn start_tested(root: &Root, shared: &Arc<Shared>, kind: Kind) -> Result<Arc<dyn Frontend>> {
+    let frontend: Arc<dyn Frontend> = match kind {
+        Kind::Fscache => Arc::new(Fscache::start(root, shared.clone(), None)?),
+        Kind::Fanotify => Arc::new(Fanotify::start(root, shared.clone(), Group::new()?)?),
+        Kind::Fuse => Arc::new(Fuse::start(root, shared.clone(), None, None)?),
+    };
+    let worked_before = std::fs::read(root.file(LAST_USED_FILE)).is_ok_and(|name| name == kind.name().as_bytes());
+    // The self-test needs some space, and only a running daemon can make any.
+    if worked_before && shared.space.headroom(Limit::Stop)? < self_test::SPACE_NEEDED {
+        tracing::warn!("the disk is full; using {kind} as before, without a self-test");
+        return Ok(frontend);
+    }
+    self_test::run(root, &*frontend).await.inspect_err(|_| frontend.dismantle())?;
+    if !worked_before {
+        root::write(&root.file(LAST_USED_FILE), kind.name().as_bytes(), Durability::Crash)?;
+    }
+    Ok(frontend)
+}

@@ -1,0 +1,139 @@
+//! Keeping the kernel's descriptors open beyond this process. This is the daemon's side; `process` is the keeper's.
+//!
+//! Every daemon starts a keeper of its own, and then relieves the one that it got the descriptors from. Each of the
+//! two replaces the other if it dies. Under systemd, the descriptor store holds them as well, and systemd restarts.
+
+mod channel;
+pub mod process;
+
+use std::io::{Read, Write};
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
+use std::process::Stdio;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use rustix::process::{PidfdFlags, getpid, pidfd_open};
+use sd_notify::NotifyState;
+
+pub use self::channel::Descriptors;
+use crate::frontend::{Frontend, Kind};
+use crate::root::{Root, with_short_path};
+use crate::task::blocking;
+
+const SOCKET: &str = "keeper.sock";
+/// The keeper's name for the descriptor that tells it when the daemon is entirely gone.
+const DAEMON: &str = "daemon";
+/// A keeper hands over only once its daemon is gone, which may take a moment.
+const HANDOVER_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// A daemon's last word to its keeper. Without one, the keeper starts it again.
+#[derive(Clone, Copy)]
+pub enum Farewell {
+    /// Hold the descriptors until a daemon asks for them.
+    Stay = b's' as isize,
+    /// Nothing needs them.
+    Leave = b'l' as isize,
+}
+
+/// The earlier keeper, which carries on unless it is relieved by a new one.
+pub struct Predecessor(Option<UnixStream>);
+
+/// Takes what an earlier process left. Every descriptor that this opens stays open for good: see `Group::resume`.
+pub fn inherit(root: &Root) -> Result<(Descriptors, Predecessor)> {
+    let stored = sd_notify::listen_fds_with_names().into_iter().flatten();
+    let stored: Descriptors = stored.filter_map(|(fd, name)| Some((name, crate::sys::adopt(fd)?))).collect();
+    let Ok(keeper) = with_short_path(&root.file(SOCKET), |path| UnixStream::connect(path)) else {
+        return Ok((stored, Predecessor(None)));
+    };
+    keeper.set_read_timeout(Some(HANDOVER_TIMEOUT))?;
+    let held = match channel::receive(&keeper) {
+        Ok(held) => held,
+        // A keeper that was told to leave may do so after we connect.
+        Err(error) if error.downcast_ref() == Some(&rustix::io::Errno::CONNRESET) => Descriptors::new(),
+        Err(error) => return Err(error).context("the earlier daemon has not exited, so its keeper does not hand over"),
+    };
+    // Both hold the same things. Of the two copies, the one that is not used is leaked on purpose.
+    let (used, spare) = if held.is_empty() { (stored, held) } else { (held, stored) };
+    std::mem::forget(spare);
+    Ok((used, Predecessor(Some(keeper))))
+}
+
+impl Predecessor {
+    pub fn relieve(self) {
+        if let Some(keeper) = self.0 {
+            keeper.shutdown(std::net::Shutdown::Both).ok();
+            std::mem::forget(keeper);
+        }
+    }
+}
+
+pub struct Keeper {
+    root: Root,
+    frontend: Arc<dyn Frontend>,
+    /// What a restart runs. After an upgrade, this path is the new release.
+    program: PathBuf,
+    child: tokio::process::Child,
+    channel: UnixStream,
+}
+
+impl Keeper {
+    /// Returns once the frontend's descriptors are safe.
+    pub async fn start(root: Root, frontend: Arc<dyn Frontend>, program: PathBuf) -> Result<Self> {
+        let (channel, theirs) = UnixStream::pair()?;
+        let mut command = tokio::process::Command::new("/proc/self/exe");
+        command
+            .arg0("lazuli-keeper")
+            .arg(process::ARGUMENT)
+            .arg(root.file(SOCKET))
+            .stdin(OwnedFd::from(theirs))
+            .stdout(Stdio::null());
+        if std::env::var_os("NOTIFY_SOCKET").is_none() {
+            command.arg(&program).args(std::env::args_os().skip(1));
+        }
+        let child = command.spawn().context("cannot start the keeper")?;
+        drop(command);
+
+        let (daemon, mut descriptors) = (pidfd_open(getpid(), PidfdFlags::empty())?, frontend.descriptors());
+        for &(name, fd) in &descriptors {
+            // systemd would drop a descriptor that it polls at the first error condition.
+            sd_notify::notify_with_fds(
+                &[NotifyState::FdStore, NotifyState::FdName(name), NotifyState::Custom("FDPOLL=0")],
+                &[fd],
+            )
+            .ok();
+        }
+        descriptors.push((DAEMON, daemon.as_fd()));
+        channel::send(&channel, &descriptors)?;
+        let channel = blocking(move || Ok((&channel).read_exact(&mut [0]).map(|()| channel)?))
+            .await
+            .context("the keeper did not start")?;
+        Ok(Self { root, frontend, program, child, channel })
+    }
+
+    /// Returns when the keeper has died.
+    pub async fn died(&mut self) {
+        self.child.wait().await.ok();
+    }
+
+    pub async fn replace(&mut self) -> Result<()> {
+        *self = Self::start(self.root.clone(), self.frontend.clone(), self.program.clone()).await?;
+        Ok(())
+    }
+
+    pub async fn part(mut self, farewell: Farewell) -> Result<()> {
+        if let Farewell::Leave = farewell {
+            for name in Kind::ALL.map(Kind::name).into_iter().chain(["journal"]) {
+                sd_notify::notify(&[NotifyState::FdStoreRemove, NotifyState::FdName(name)]).ok();
+            }
+            self.channel.write_all(&[farewell as u8]).ok();
+            self.died().await;
+        } else if self.channel.write_all(&[farewell as u8]).is_err() {
+            self.replace().await?;
+            self.channel.write_all(&[farewell as u8])?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,110 @@
+//! The keeper: a small process that holds the kernel's descriptors, and starts the daemon again if it dies.
+
+use std::ffi::OsString;
+use std::io::{Read, Write};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::fs::MetadataExt;
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::PathBuf;
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+
+use super::{DAEMON, Descriptors, Farewell, channel};
+use crate::frontend::Kind;
+use crate::root::with_short_path;
+
+/// The argument that makes `lazulid` the keeper. The socket's path follows, then the command that restarts.
+pub const ARGUMENT: &str = "--internal-keeper";
+/// How often a keeper without a daemon looks around, and so the pause between attempts to start one.
+const TICK: Timespec = Timespec { tv_sec: 1, tv_nsec: 0 };
+/// A daemon that dies sooner than this is not started again at once, lest it spin.
+const SHORTEST_LIFE: Duration = Duration::from_millis(100);
+
+struct Holder {
+    socket: PathBuf,
+    inode: u64,
+    listener: UnixListener,
+    descriptors: Descriptors,
+}
+
+/// The keeper's `main`.
+pub fn main(mut arguments: impl Iterator<Item = OsString>) -> Result<()> {
+    // No signal that stops the daemon, or its terminal or process group, may take the descriptors with it.
+    crate::sys::ignore_stop_signals();
+    rustix::process::setsid()?;
+    rustix::thread::set_name(c"lazuli-keeper")?;
+    let (started, socket) = (Instant::now(), PathBuf::from(arguments.next().context("no socket was named")?));
+    let mut daemon = UnixStream::from(std::io::stdin().as_fd().try_clone_to_owned()?);
+    let mut descriptors = channel::receive(&daemon)?;
+    let daemon_exit = descriptors.remove(DAEMON).context("the daemon died before it handed over")?;
+
+    let fresh = socket.with_extension(std::process::id().to_string());
+    let listener = with_short_path(&fresh, |path| UnixListener::bind(path))?;
+    let holder = Holder { inode: fresh.metadata()?.ino(), socket, listener, descriptors };
+    std::fs::rename(fresh, &holder.socket)?;
+    daemon.write_all(b"\n").ok();
+
+    let mut farewell = [0];
+    daemon.read_exact(&mut farewell).ok();
+    if farewell[0] == Farewell::Leave as u8 {
+        return Ok(std::fs::remove_file(&holder.socket)?);
+    }
+    // cachefiles must not be restored while a descriptor of the old daemon is still open.
+    while !is_readable(daemon_exit.as_fd(), None) {}
+    std::thread::sleep(SHORTEST_LIFE.saturating_sub(started.elapsed()));
+    let restart: Vec<_> = arguments.filter(|_| farewell[0] != Farewell::Stay as u8).collect();
+    holder.hold(&restart)
+}
+
+impl Holder {
+    fn hold(&self, restart: &[OsString]) -> Result<()> {
+        let (mut child, mut attempted) = (None::<Child>, None::<Instant>);
+        loop {
+            let socket = self.socket.metadata().map(|socket| socket.ino());
+            let is_relieved = socket.as_ref().is_ok_and(|&inode| inode != self.inode);
+            if is_relieved || (socket.is_err() && !self.guards_a_file()) || is_powering_off() {
+                return Ok(());
+            }
+            child.take_if(|child| !matches!(child.try_wait(), Ok(None)));
+            let is_due = socket.is_ok() && child.is_none() && attempted.is_none_or(|at| at.elapsed() >= SHORTEST_LIFE);
+            if let (true, [program, arguments @ ..]) = (is_due, restart) {
+                writeln!(std::io::stderr(), "lazuli-keeper: the daemon is gone; starting it again").ok();
+                (child, attempted) =
+                    (Command::new(program).args(arguments).stdin(Stdio::null()).spawn().ok(), Some(Instant::now()));
+            }
+            if is_readable(self.listener.as_fd(), Some(&TICK)) {
+                self.hand_over().ok();
+            }
+        }
+    }
+
+    /// Returns when the new daemon has a keeper of its own, or has died.
+    fn hand_over(&self) -> Result<()> {
+        let (mut daemon, _) = self.listener.accept()?;
+        channel::send(
+            &daemon,
+            &self.descriptors.iter().map(|(name, fd)| (name.as_str(), fd.as_fd())).collect::<Vec<_>>(),
+        )?;
+        Ok(daemon.read_to_end(&mut Vec::new()).map(drop)?)
+    }
+
+    /// Whether leaving would let someone read zeros. It matters once the state directory has been deleted.
+    fn guards_a_file(&self) -> bool {
+        self.descriptors.get(Kind::Fanotify.name()).is_some_and(|group| {
+            let info = std::fs::read_to_string(format!("/proc/self/fdinfo/{}", std::os::fd::AsRawFd::as_raw_fd(group)));
+            info.is_ok_and(|info| info.contains("fanotify ino:"))
+        })
+    }
+}
+
+/// In its last stage, systemd waits a long time for any process that ignores SIGTERM.
+fn is_powering_off() -> bool {
+    std::fs::read_to_string("/proc/1/comm").is_ok_and(|name| name.starts_with("systemd-shutdow"))
+}
+
+fn is_readable(fd: BorrowedFd<'_>, timeout: Option<&Timespec>) -> bool {
+    poll(&mut [PollFd::new(&fd, PollFlags::IN)], timeout).is_ok_and(|ready| ready > 0)
+}

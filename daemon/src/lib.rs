@@ -1,0 +1,34 @@
+//! The Lazuli daemon. The library is what the `lazuli` command shares with it: configuration, the control API's
+//! messages, and a client of containerd.
+//!
+//! To follow one miss, read `frontend/fscache/mod.rs`, then `fill/blob.rs`, then `fill/flight.rs`.
+
+pub mod api;
+mod arguments;
+mod catalog;
+pub mod config;
+pub mod containerd;
+mod daemon;
+mod fill;
+pub mod frontend;
+mod keeper;
+mod logging;
+mod metrics;
+mod mount;
+mod node;
+mod root;
+mod snapshotter;
+mod space;
+mod sys;
+mod task;
+
+pub use arguments::Arguments;
+pub use daemon::run;
+
+/// If this process was started as the daemon's keeper or mount helper, does that job and returns how it went.
+pub fn run_as_child() -> Option<anyhow::Result<()>> {
+    let mut arguments = std::env::args_os().skip(1);
+    let role = arguments.next().filter(|role| role == keeper::process::ARGUMENT || role == mount::helper::ARGUMENT)?;
+    sys::close_inherited();
+    Some(if role == mount::helper::ARGUMENT { mount::helper::main() } else { keeper::process::main(arguments) })
+}

@@ -1,0 +1,15 @@
+//! `lazulid`: serves OCI images to the kernel on demand.
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+fn main() -> ExitCode {
+    match lazulid::run_as_child().unwrap_or_else(|| lazulid::run(lazulid::Arguments::parse())) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("lazulid: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}

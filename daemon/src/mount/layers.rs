@@ -1,0 +1,139 @@
+//! The layers' EROFS mounts. Each is shared by all that contain the layer, and lasts while one of them holds it.
+
+use std::collections::HashMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::Result;
+use erofs_blob::Hash;
+use futures_util::{StreamExt, TryStreamExt, stream};
+
+use super::{SmallReadahead, Step, helper, table};
+use crate::catalog::Layer;
+use crate::fill::Blob;
+use crate::frontend::{Frontend, Kind, Mountable};
+use crate::root::{Dir, Root};
+use crate::task::blocking;
+
+const PARALLEL_PREPARATIONS: usize = 8;
+
+pub struct MountedLayer {
+    pub key: Hash,
+    pub path: PathBuf,
+    pub blob: Option<Arc<Blob>>,
+    readahead: Option<String>,
+}
+
+impl MountedLayer {
+    pub fn small_readahead(&self) -> Option<SmallReadahead> {
+        let incomplete = self.blob.as_ref().is_some_and(|blob| !blob.has(&(0..blob.pages)));
+        self.readahead.as_ref().filter(|_| incomplete).map(|setting| SmallReadahead::new(&self.path, setting))
+    }
+}
+
+pub struct Layers {
+    root: Root,
+    frontend: Arc<dyn Frontend>,
+    mounted: tokio::sync::Mutex<HashMap<Hash, Arc<MountedLayer>>>,
+}
+
+impl Layers {
+    /// Takes over the mounts of an earlier process. Those that can no longer be served are detached, so that nothing
+    /// new uses them, and their keys are returned.
+    pub async fn adopt(root: Root, frontend: Arc<dyn Frontend>, resumed: bool) -> Result<(Self, Vec<Hash>)> {
+        let (mounts, blobs) = (table::read()?, frontend.blobs());
+        let (mut mounted, mut lost) = (HashMap::new(), Vec::new());
+        let cached: Vec<Hash> = blobs.cache.list()?.into_iter().map(|(key, _)| key).collect();
+        for name in root.list(Dir::Layers)? {
+            let path = root.entry(Dir::Layers, &name);
+            let Some(key) = name.parse::<Hash>().ok().filter(|_| mounts.iter().any(|mount| mount.target == path))
+            else {
+                std::fs::remove_dir(&path).ok();
+                continue;
+            };
+            SmallReadahead::restore(&path);
+            let Some(layer) = blobs.shared.catalog.layer(key) else {
+                super::remove(&path)?;
+                continue;
+            };
+            let has_file = layer.pages == 0 || cached.contains(&layer.data_key) || frontend.kind() == Kind::Fscache;
+            let blob = if layer.pages > 0 && has_file && resumed { blobs.get(layer.data_key).await.ok() } else { None };
+            if resumed && (blob.is_some() || layer.pages == 0) {
+                mounted.insert(key, Arc::new(MountedLayer { key, path, blob, readahead: None }));
+            } else {
+                super::remove(&path)?;
+                lost.push(key);
+            }
+        }
+        // What is left are notes of mounts that a reboot ended. Their settings' names may be in other hands now.
+        for note in root.list(Dir::Layers)?.into_iter().filter(|name| name.contains('.')) {
+            std::fs::remove_file(root.entry(Dir::Layers, note)).ok();
+        }
+        Ok((Self { root, frontend, mounted: mounted.into() }, lost))
+    }
+
+    /// Mounts those of `layers` that are not mounted. It needs no network.
+    pub async fn acquire(&self, layers: &[Layer]) -> Result<Vec<Arc<MountedLayer>>> {
+        let mut mounted = self.mounted.lock().await;
+        let new = super::without_repeats(layers.iter().map(|layer| (layer.metadata_key, layer)));
+        let new: Vec<_> = new
+            .into_iter()
+            .filter(|layer| !mounted.contains_key(&layer.metadata_key))
+            .map(|layer| self.prepare(layer))
+            .collect();
+        if !new.is_empty() {
+            let (new, steps): (Vec<_>, Vec<_>) =
+                stream::iter(new).buffered(PARALLEL_PREPARATIONS).try_collect().await?;
+            match helper::run(steps).await {
+                Ok(settings) => mounted.extend(
+                    new.into_iter()
+                        .zip(settings)
+                        .map(|(layer, readahead)| (layer.key, Arc::new(MountedLayer { readahead, ..layer }))),
+                ),
+                Err(error) => {
+                    return blocking(move || new.iter().try_for_each(|layer| super::remove(&layer.path)))
+                        .await
+                        .and(Err(error));
+                }
+            }
+        }
+        Ok(layers.iter().filter_map(|layer| mounted.get(&layer.metadata_key).cloned()).collect())
+    }
+
+    async fn prepare(&self, layer: &Layer) -> Result<(MountedLayer, Step)> {
+        let blob = if layer.pages > 0 { Some(self.frontend.blobs().get(layer.data_key).await?) } else { None };
+        let (frontend, layer, path) =
+            (self.frontend.clone(), layer.clone(), self.root.entry(Dir::Layers, layer.metadata_key));
+        blocking(move || {
+            // An earlier process's helper may have finished a mount after that process died.
+            super::remove(&path)?;
+            let (key, metadata) = (layer.metadata_key, frontend.blobs().shared.catalog.metadata(&layer)?);
+            let erofs = frontend.prepare(&Mountable { metadata_key: key, metadata: &metadata, blob: blob.as_ref() })?;
+            Ok((MountedLayer { key, path: path.clone(), blob, readahead: None }, Step::Erofs { erofs, target: path }))
+        })
+        .await
+    }
+
+    /// Unmounts the layers that nothing holds.
+    pub async fn sweep(&self) {
+        let mut mounted = self.mounted.lock().await;
+        let idle: Vec<_> =
+            mounted.extract_if(|_, layer| Arc::strong_count(layer) == 1).map(|(_, layer)| layer).collect();
+        let paths: Vec<_> = idle.iter().map(|layer| layer.path.clone()).collect();
+        let unmount = |path: &PathBuf| {
+            SmallReadahead::restore(path);
+            super::remove(path)
+        };
+        if let Err(error) = blocking(move || paths.iter().map(unmount).fold(Ok(()), Result::and)).await {
+            tracing::warn!(error = format!("{error:#}"), "cannot unmount a layer");
+        }
+        drop(mounted);
+        for blob in idle.iter().filter_map(|layer| layer.blob.as_ref()) {
+            blob.flush().await;
+        }
+    }
+
+    pub async fn keys(&self) -> Vec<Hash> {
+        self.mounted.lock().await.keys().copied().collect()
+    }
+}

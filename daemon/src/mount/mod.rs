@@ -1,0 +1,63 @@
+//! Mounting: each layer once as EROFS, and overlayfs on top.
+
+pub mod helper;
+mod layers;
+mod loop_device;
+mod readahead;
+pub mod table;
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use erofs_blob::Hash;
+use rustix::mount::{UnmountFlags, unmount};
+use serde::{Deserialize, Serialize};
+
+pub use self::layers::{Layers, MountedLayer};
+pub use self::readahead::SmallReadahead;
+
+/// The source of our overlay mounts, by which they are recognised.
+pub const SOURCE: &str = "lazuli";
+
+/// How to mount one layer. Every value is a key or a path of ours, so nothing from an image can add an option.
+#[derive(Serialize, Deserialize)]
+pub enum Erofs {
+    /// With `name_first` it is mounted and unmounted once beforehand: cachefiles keeps a new blob nameless until
+    /// then, and a nameless file is lost with the power.
+    Fscache { fsid: String, domain: String, name_first: bool },
+    /// With `may_loop`, loop devices are used where the kernel cannot mount these files as they are.
+    Files { metadata: PathBuf, data: Option<PathBuf>, may_loop: bool },
+}
+
+/// Something that may wait for the daemon's own answers, and so is left to the helper.
+#[derive(Serialize, Deserialize)]
+pub enum Step {
+    Erofs {
+        erofs: Erofs,
+        target: PathBuf,
+    },
+    /// A read-only overlay of `lowers`, top first.
+    Overlay {
+        lowers: Vec<PathBuf>,
+        target: PathBuf,
+    },
+    Compare {
+        file: PathBuf,
+        hash: Hash,
+    },
+}
+
+/// Detaches what is mounted on a directory of ours, and removes the directory.
+pub fn remove(target: &Path) -> Result<()> {
+    while unmount(target, UnmountFlags::DETACH | UnmountFlags::NOFOLLOW).is_ok() {}
+    match std::fs::remove_dir(target) {
+        Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(()),
+        outcome => outcome.with_context(|| format!("cannot remove {}", target.display())),
+    }
+}
+
+/// Keeps only the topmost of equal layers, given top first. overlayfs refuses a repeat, which adds nothing anyway.
+pub fn without_repeats<T: Clone + std::hash::Hash + Eq, U>(layers: impl IntoIterator<Item = (T, U)>) -> Vec<U> {
+    let mut seen = std::collections::HashSet::new();
+    layers.into_iter().filter(|(key, _)| seen.insert(key.clone())).map(|(_, layer)| layer).collect()
+}

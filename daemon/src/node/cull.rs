@@ -1,0 +1,169 @@
+//! Keeping the cache within its limits: whole blobs go, the least recently used first, never one pinned or in use.
+
+use std::collections::{BTreeMap, HashSet};
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use anyhow::{Result, bail};
+use bytesize::ByteSize;
+use erofs_blob::{Hash, byte_offset};
+
+use super::Node;
+use crate::api::Collected;
+use crate::catalog::Image;
+use crate::space::Limit;
+use crate::task::blocking;
+
+/// The least time between two rounds, while pressure lasts and nothing more can go.
+const ROUND_PAUSE: Duration = Duration::from_millis(200);
+/// An image is not forgotten while a pull may still be about to use it.
+const FORGET_AFTER: Duration = Duration::from_secs(60);
+
+/// A cached blob that could go.
+struct Candidate {
+    key: Hash,
+    bytes: u64,
+    /// Something holds one of its images, as a snapshot does of an image that is pulled but not running.
+    held: bool,
+}
+
+impl Node {
+    /// Culls at the start, and whenever a write or a release finds the cache beyond its cull limit.
+    pub(super) async fn cull_under_pressure(self: Arc<Self>) {
+        loop {
+            let (node, accounting) = (self.clone(), self.accounting.lock().await);
+            if let Err(error) = blocking(move || node.make_room()).await {
+                tracing::warn!(error = format!("{error:#}"), "culling failed");
+            }
+            drop(accounting);
+            tokio::time::sleep(ROUND_PAUSE).await;
+            self.shared.space.pressure.notified().await;
+        }
+    }
+
+    /// Removes every blob that no image in use or in containerd needs; with `all`, also those of idle images there.
+    pub async fn collect(self: &Arc<Self>, all: bool) -> Result<Collected> {
+        self.forget_unmounted().await;
+        let (node, _accounting) = (self.clone(), self.accounting.lock().await);
+        blocking(move || {
+            let mut collected = Collected::default();
+            for candidate in node.survey()?.into_iter().filter(|candidate| all || !candidate.held) {
+                if node.cull(candidate.key)? {
+                    collected.blobs += 1;
+                    collected.freed_bytes += candidate.bytes;
+                }
+            }
+            collected.images = node.forget_uncached(Duration::ZERO)?;
+            node.make_room().map(|()| collected)
+        })
+        .await
+    }
+
+    /// Pins an image if all of it is sure to fit, counting on what can be culled.
+    pub(super) async fn pin(self: &Arc<Self>, image: &Arc<Image>) -> Result<()> {
+        let (node, wanted, _accounting) = (self.clone(), image.clone(), self.accounting.lock().await);
+        blocking(move || {
+            let cullable: u64 = node.survey()?.iter().filter(|blob| !wanted.has(blob.key)).map(|blob| blob.bytes).sum();
+            let available = node.shared.space.headroom(Limit::Cull)? + i128::from(cullable);
+            let needed = node.unfetched(&[&node.pinned()[..], std::slice::from_ref(&wanted)].concat()) - node.unfetched(&node.pinned());
+            if needed > 0 && available < needed.into() {
+                let (needed, available) = (ByteSize(needed), ByteSize(available.try_into().unwrap_or(0)));
+                bail!("pinning needs {needed}, but the cache has room for {available}; unpin another image, or give it more space");
+            }
+            Ok(())
+        })
+        .await?;
+        self.set_pinned(image, true).await
+    }
+
+    /// The bytes of an image's data blobs that are cached.
+    pub(super) fn cached_bytes(&self, image: &Image) -> u64 {
+        image.data_layers().map(|layer| byte_offset(self.blobs().cached_pages(layer.data_key, layer.pages))).sum()
+    }
+
+    /// The disk space that the cache takes.
+    pub(super) fn measure(&self) -> Result<BTreeMap<Hash, u64>> {
+        let mut blobs = BTreeMap::new();
+        self.blobs().cache.list()?.into_iter().for_each(|(key, bytes)| *blobs.entry(key).or_default() += bytes);
+        let used = blobs.values().sum();
+        self.shared.space.measured(used, self.unfetched(&self.pinned()));
+        self.shared.metrics.cache_bytes.set(used.try_into()?);
+        Ok(blobs)
+    }
+
+    fn pinned(&self) -> Vec<Arc<Image>> {
+        self.shared.catalog.select(|image| image.notes.lock().pinned)
+    }
+
+    fn unfetched(&self, images: &[Arc<Image>]) -> u64 {
+        let blobs: HashSet<_> =
+            images.iter().flat_map(|image| image.data_layers()).map(|layer| (layer.data_key, layer.pages)).collect();
+        blobs.into_iter().map(|(key, pages)| byte_offset(pages - self.blobs().cached_pages(key, pages))).sum()
+    }
+
+    /// The blobs that are neither pinned nor known to be in use, in the order they should go.
+    fn survey(&self) -> Result<Vec<Candidate>> {
+        let (catalog, mut candidates) = (&self.shared.catalog, Vec::new());
+        for (key, bytes) in self.measure()? {
+            let images = catalog.select(|image| image.has(key));
+            if self.blobs().loaded(key).is_none() && !images.iter().any(|image| image.notes.lock().pinned) {
+                let last_used =
+                    images.iter().map(|image| catalog.last_used(image)).max().unwrap_or(SystemTime::UNIX_EPOCH);
+                // The catalog has one reference, and `images` another.
+                candidates.push((
+                    last_used,
+                    Candidate { key, bytes, held: images.iter().any(|image| Arc::strong_count(image) > 2) },
+                ));
+            }
+        }
+        candidates.sort_by_key(|(last_used, _)| *last_used);
+        Ok(candidates.into_iter().map(|(_, candidate)| candidate).collect())
+    }
+
+    fn make_room(&self) -> Result<()> {
+        let (space, candidates) = (&self.shared.space, self.survey()?);
+        if space.has_room(crate::space::SLACK) {
+            return Ok(());
+        }
+        for Candidate { key, .. } in candidates {
+            if self.cull(key)? {
+                self.measure()?;
+                if space.headroom(Limit::Run)? >= crate::space::SLACK.into() {
+                    break;
+                }
+            }
+        }
+        self.forget_uncached(FORGET_AFTER).map(drop)
+    }
+
+    fn cull(&self, key: Hash) -> Result<bool> {
+        let culled = self.blobs().cull(key)?;
+        if culled {
+            tracing::info!(%key, "culled a blob");
+            self.shared.metrics.culls.inc();
+            for image in self.shared.catalog.select(|image| image.has(key)) {
+                // If this fails, the next start merely goes without its pack.
+                self.shared.catalog.update(&image, |notes| notes.loaded_pack = None).ok();
+            }
+        }
+        Ok(culled)
+    }
+
+    /// Forgets the idle images that have no cached blob to themselves. A blob must always keep an image that says
+    /// where its pages come from, since a detached mount may still read it.
+    fn forget_uncached(&self, idle: Duration) -> Result<usize> {
+        let (catalog, cached) = (&self.shared.catalog, self.measure()?);
+        let keys = |image: &Image| {
+            image.identity.layers.iter().flat_map(|layer| [layer.data_key, layer.metadata_key]).collect::<Vec<_>>()
+        };
+        let kept = catalog
+            .select(|_| true)
+            .into_iter()
+            .filter(|image| Arc::strong_count(image) > 2 || image.notes.lock().pinned);
+        let accounted: HashSet<_> = kept.flat_map(|image| keys(&image)).collect();
+        catalog.forget(|image| {
+            keys(image).iter().all(|key| !cached.contains_key(key) || accounted.contains(key))
+                && catalog.last_used(image).elapsed().unwrap_or_default() >= idle
+        })
+    }
+}

@@ -1,0 +1,133 @@
+//! Using an image: its layers stay mounted, its pack streams in, and the rest follows in the background.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use tokio::sync::watch;
+
+use super::Node;
+use crate::catalog::Image;
+use crate::fill::PackStream;
+use crate::mount::MountedLayer;
+use crate::task::{Owned, blocking};
+
+/// A start that never goes quiet gets the kernel's usual readahead back after this long.
+const LONGEST_START: Duration = Duration::from_secs(60);
+
+/// Keeps some of an image's layers mounted and safe from culling. Give it back with [`Node::release`].
+pub struct Lease {
+    pub image: Arc<Image>,
+    pub layers: Vec<Arc<MountedLayer>>,
+    warmup: Option<Arc<Warmup>>,
+    background: Vec<Owned>,
+}
+
+/// The start of an image that has a pack, shared by all leases that begin during it.
+pub(super) struct Warmup {
+    /// The task's hold on the layers, which it gives up when the start is over.
+    layers: Arc<parking_lot::Mutex<Vec<Arc<MountedLayer>>>>,
+    over: watch::Receiver<()>,
+    _task: Owned,
+}
+
+impl Drop for Warmup {
+    fn drop(&mut self) {
+        self.layers.lock().clear();
+    }
+}
+
+impl Lease {
+    /// Lets the rest of its layers arrive whenever the node is quiet, unless that is turned off.
+    pub fn complete_in_background(&mut self, node: &Node) {
+        let blobs =
+            self.layers.iter().filter_map(|layer| layer.blob.clone()).filter(|_| node.shared.config.background.enabled);
+        self.background = blobs.map(|blob| Owned::spawn(blob.complete())).collect();
+    }
+
+    /// Returns once the pack has landed and the start has gone quiet.
+    pub async fn warmed(&self) {
+        if let Some(warmup) = &self.warmup {
+            warmup.over.clone().changed().await.ok();
+        }
+    }
+}
+
+impl Node {
+    /// Mounts the image's layers at `positions`.
+    pub async fn lease(&self, image: &Arc<Image>, positions: impl IntoIterator<Item = usize>) -> Result<Lease> {
+        let layers: Vec<_> =
+            positions.into_iter().filter_map(|position| image.identity.layers.get(position).cloned()).collect();
+        let layers = match self.layers.acquire(&layers).await {
+            Ok(layers) => layers,
+            // An index on disk may be missing or damaged, and the registry has it.
+            Err(error) => match self.resolver.repair(image).await {
+                Ok(()) => self.layers.acquire(&layers).await,
+                Err(_) => Err(error),
+            }
+            .with_context(|| format!("cannot mount {}", image.name()))?,
+        };
+        self.shared.catalog.touch(image);
+        Ok(Lease { image: image.clone(), layers, warmup: None, background: Vec::new() })
+    }
+
+    /// Gets ready for the image to be started: its pack, which `pack` may have begun to fetch, is applied.
+    pub async fn warm_up(self: &Arc<Self>, lease: &mut Lease, pack: Option<PackStream>) -> Result<()> {
+        let image = lease.image.clone();
+        let notes = image.notes.lock().clone();
+        let Some(descriptor) = notes.pack.filter(|_| self.shared.trace.is_none()) else { return Ok(()) };
+        let layers = self.layers.acquire(&image.identity.layers).await?;
+
+        let mut warmups = self.warmups.lock();
+        warmups.retain(|_, warmup| warmup.upgrade().is_some_and(|warmup| warmup.over.has_changed().is_ok()));
+        lease.warmup = warmups.get(&image.id).and_then(std::sync::Weak::upgrade);
+        if lease.warmup.is_some() {
+            return Ok(());
+        }
+        let small_readahead: Vec<_> = layers.iter().filter_map(|layer| layer.small_readahead()).collect();
+        let blobs: Vec<_> = layers.iter().filter_map(|layer| layer.blob.clone()).collect();
+        let is_needed =
+            notes.loaded_pack != Some(descriptor.digest) && blobs.iter().any(|blob| !blob.has(&(0..blob.pages)));
+        let applied = is_needed.then(|| {
+            let remote = self.shared.client.remote(&image.identity.index_repository);
+            pack.unwrap_or_else(|| PackStream::start(&remote, &descriptor, self.shared.metrics.clone())).apply(blobs)
+        });
+
+        let (layers, (running, over)) = (Arc::new(parking_lot::Mutex::new(layers)), watch::channel(()));
+        let (node, held) = (self.clone(), layers.clone());
+        let task = Owned::spawn(async move {
+            if let Some(applied) = applied {
+                let catalog = node.shared.catalog.clone();
+                let note = move || catalog.update(&image, |notes| notes.loaded_pack = Some(descriptor.digest));
+                let loaded = async {
+                    applied.await?;
+                    blocking(note).await
+                };
+                if let Err(error) = loaded.await {
+                    tracing::warn!(error = format!("{error:#}"), "going on without the pack");
+                }
+            }
+            node.shared.traffic.settled(LONGEST_START).await;
+            drop((small_readahead, std::mem::take(&mut *held.lock()), running));
+            tokio::spawn(async move { node.layers.sweep().await });
+        });
+        let warmup = lease.warmup.insert(Arc::new(Warmup { layers, over, _task: task }));
+        warmups.insert(lease.image.id, Arc::downgrade(warmup));
+        Ok(())
+    }
+
+    /// Ends leases, and unmounts what nothing else uses.
+    pub async fn release(&self, leases: impl IntoIterator<Item = Lease>) {
+        let mut tasks = Vec::new();
+        for mut lease in leases {
+            self.shared.catalog.touch(&lease.image);
+            tasks.append(&mut lease.background);
+        }
+        futures_util::future::join_all(tasks.into_iter().map(Owned::stop)).await;
+        self.layers.sweep().await;
+        if !self.shared.space.has_room(0) {
+            self.shared.space.pressure.notify_one();
+        }
+        crate::sys::trim_memory();
+    }
+}

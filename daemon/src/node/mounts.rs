@@ -1,0 +1,172 @@
+//! `lazuli mount` and `lazuli umount`.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail, ensure};
+use erofs_blob::Hash;
+use lazuli_registry::Reference;
+use rustix::io::Errno;
+use rustix::mount::{UnmountFlags, unmount};
+use serde::{Deserialize, Serialize};
+
+use super::{Lease, Node};
+use crate::api::MountInfo;
+use crate::fill::PackStream;
+use crate::mount::{self, SmallReadahead, Step, helper, table};
+use crate::root::{self, Dir, Durability};
+use crate::task::blocking;
+
+/// What a successor needs to take a mount over. It is written before the mount is made.
+#[derive(Serialize, Deserialize)]
+struct Record {
+    target: PathBuf,
+    reference: Reference,
+    image: Hash,
+    background: bool,
+}
+
+pub(super) struct Mounted {
+    pub info: MountInfo,
+    pub lease: Lease,
+    /// In a daemon that records a start, for as long as the mount lasts.
+    _readahead: Vec<SmallReadahead>,
+}
+
+impl Node {
+    pub async fn mount(self: &Arc<Self>, reference: Reference, target: &Path, background: bool) -> Result<MountInfo> {
+        let target = target
+            .canonicalize()
+            .with_context(|| format!("cannot mount on {}; create the directory", target.display()))?;
+        ensure!(target.is_dir(), "{} is not a directory", target.display());
+        ensure!(
+            !target.starts_with(self.root.path()) && !self.root.path().starts_with(&target),
+            "a mount on {} would hide the daemon's own files",
+            target.display()
+        );
+        let (image, pack) = self.resolver.by_name(&reference).await?;
+        let record = Record { target, reference, image: image.id, background };
+        let outcome = self.attach(&record, pack, true).await;
+        if outcome.is_err() {
+            self.layers.sweep().await;
+        }
+        let catalog = self.shared.catalog.clone();
+        tokio::spawn(async move {
+            // A sync now would compete with the start.
+            tokio::time::sleep(std::time::Duration::from_secs(3)).await;
+            blocking(move || catalog.get(record.image).map_or(Ok(()), |image| catalog.secure(&image))).await
+        });
+        drop(image);
+        outcome
+    }
+
+    async fn attach(self: &Arc<Self>, record: &Record, pack: Option<PackStream>, is_new: bool) -> Result<MountInfo> {
+        let image = self.shared.catalog.get(record.image).context("the image's record is gone")?;
+        let mut lease = self.lease(&image, 0..image.identity.layers.len()).await?;
+        let mut mounts = self.mounts.lock().await;
+        let target = &record.target;
+        let layers = mount::without_repeats(lease.layers.iter().rev().map(|layer| (layer.key, layer.path.clone())));
+        if is_new {
+            if let Some(existing) = mounts.get(target).filter(|_| is_mounted(target)) {
+                bail!("{} is mounted on {} already; unmount it first", existing.info.reference, target.display());
+            }
+            self.warm_up(&mut lease, pack).await?;
+            root::write_json(&self.record_path(target), record, Durability::Crash)?;
+            let mut lowers = layers.clone();
+            // overlayfs wants two layers when none is writable.
+            lowers.extend((lowers.len() < 2).then(|| self.root.dir(Dir::Empty)));
+            ensure!(lowers.len() >= 2, "the image has no layers");
+            let mounted = helper::run(vec![Step::Overlay { lowers, target: target.clone() }]).await;
+            mounted.inspect_err(|_| drop(std::fs::remove_file(self.record_path(target))))?;
+        }
+        if record.background {
+            lease.complete_in_background(self);
+        }
+        let recording = lease.layers.iter().filter(|_| self.shared.trace.is_some());
+        let _readahead = recording.filter_map(|layer| layer.small_readahead()).collect();
+        let info = MountInfo {
+            target: target.clone(),
+            reference: record.reference.to_string(),
+            digest: image.identity.manifest,
+            layers,
+        };
+        mounts.insert(target.clone(), Mounted { info: info.clone(), lease, _readahead });
+        Ok(info)
+    }
+
+    pub async fn unmount(&self, target: &Path) -> Result<MountInfo> {
+        let mut mounts = self.mounts.lock().await;
+        let target =
+            if mounts.contains_key(target) { target.into() } else { target.canonicalize().unwrap_or(target.into()) };
+        let std::collections::btree_map::Entry::Occupied(entry) = mounts.entry(target.clone()) else {
+            bail!("Lazuli has nothing mounted on {}; `lazuli status` lists its mounts", target.display());
+        };
+        let record = self.record_path(&target);
+        blocking(move || {
+            match is_mounted(&target).then(|| unmount(&target, UnmountFlags::NOFOLLOW)) {
+                Some(Err(Errno::BUSY)) => bail!("{0} is in use; `fuser -vm {0}` shows by what", target.display()),
+                Some(Err(error)) => bail!("cannot unmount {}: {error}", target.display()),
+                _ if is_mounted_anywhere_on(&target) => {
+                    bail!("something else is mounted over {}; unmount that first", target.display())
+                }
+                _ => std::fs::remove_file(record).ok(),
+            };
+            Ok(())
+        })
+        .await?;
+        let Mounted { info, lease, .. } = entry.remove();
+        drop(mounts);
+        self.release([lease]).await;
+        Ok(info)
+    }
+
+    /// Lets go of the mounts that were unmounted by other means.
+    pub(super) async fn forget_unmounted(&self) {
+        let gone: Vec<_> =
+            self.mounts.lock().await.keys().filter(|target| !is_mounted_anywhere_on(target)).cloned().collect();
+        for target in gone {
+            self.unmount(&target).await.ok();
+        }
+    }
+
+    pub(super) async fn adopt_mounts(self: &Arc<Self>) -> Result<()> {
+        let working = self.layers.keys().await;
+        for name in self.root.list(Dir::Mounts)? {
+            let path = self.root.entry(Dir::Mounts, name);
+            let Some(record) =
+                root::read_json::<Record>(&path).ok().filter(|record| is_mounted_anywhere_on(&record.target))
+            else {
+                std::fs::remove_file(path)?;
+                continue;
+            };
+            let image = self.shared.catalog.get(record.image);
+            let works = image
+                .is_some_and(|image| image.identity.layers.iter().all(|layer| working.contains(&layer.metadata_key)));
+            if !works && is_mounted(&record.target) {
+                unmount(&record.target, UnmountFlags::DETACH | UnmountFlags::NOFOLLOW)?;
+            }
+            if let Err(error) = self.attach(&record, None, !works).await {
+                tracing::error!(target = %record.target.display(), error = format!("{error:#}"), "cannot take a mount over");
+            }
+        }
+        Ok(())
+    }
+
+    fn record_path(&self, target: &Path) -> PathBuf {
+        self.root.entry(Dir::Mounts, Hash::of(target.as_os_str().as_encoded_bytes()))
+    }
+}
+
+/// For each mount on `target`, bottom first, whether it is one of ours.
+fn ours_on(target: &Path) -> Vec<bool> {
+    let mounts = table::read().unwrap_or_default().into_iter().filter(|mount| mount.target == target);
+    mounts.map(|mount| mount.source == mount::SOURCE && mount.filesystem == "overlay").collect()
+}
+
+fn is_mounted(target: &Path) -> bool {
+    ours_on(target).last() == Some(&true)
+}
+
+fn is_mounted_anywhere_on(target: &Path) -> bool {
+    ours_on(target).contains(&true)
+}

@@ -1,0 +1,87 @@
+//! Turning the requests of a recorded start into a pack.
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use erofs_blob::pack::{self, Run};
+use erofs_blob::{Hash, Pages, byte_offset};
+use rangemap::RangeSet;
+
+use super::Node;
+use crate::fill::Blob;
+use crate::root::Dir;
+use crate::task::blocking;
+
+/// How far ahead in the recording a neighbouring run is looked for. Longer runs need fewer sibling hashes and
+/// compress better, but bring some pages before they are needed.
+const MERGE_WINDOW: usize = 32;
+
+impl Node {
+    /// A pack of what was read from the mounted image, interleaved with the runs of `earlier` recordings.
+    pub async fn make_pack(&self, earlier: Vec<Run>) -> Result<Vec<u8>> {
+        let trace = self.shared.trace.as_ref().context("this daemon does not record")?.lock().clone();
+        let blobs: HashMap<Hash, Arc<Blob>> =
+            self.blobs().all_loaded().into_iter().map(|blob| (blob.key, blob)).collect();
+        let runs = first_uses(interleave(earlier, trace), &blobs);
+
+        // A run's sibling hashes take the whole of its span.
+        let mut spans = HashMap::<Hash, RangeSet<u32>>::new();
+        for run in &runs {
+            let table = blobs[&run.blob].table();
+            spans.entry(run.blob).or_default().insert(table.spans()[table.span_of(run.pages.start)].pages.clone());
+        }
+        futures_util::future::try_join_all(spans.iter().map(|(key, pages)| blobs[key].prefetch(pages))).await?;
+
+        let root = self.root.clone();
+        blocking(move || {
+            let mut out = Vec::new();
+            pack::write(&mut out, &runs, |run| {
+                let table = blobs[&run.blob].table();
+                let span = table.spans()[table.span_of(run.pages.start)].clone();
+                let mut pages = Pages::zeroed(span.pages.len());
+                File::open(root.entry(Dir::Data, run.blob))?
+                    .read_exact_at(&mut pages, byte_offset(span.pages.start))?;
+                Ok((span, pages))
+            })?;
+            Ok(out)
+        })
+        .await
+    }
+}
+
+/// Merges two recordings so that each keeps its order, and what comes early in either comes early in both.
+fn interleave(first: Vec<Run>, second: Vec<Run>) -> Vec<Run> {
+    let positioned = |runs: Vec<Run>| {
+        runs.into_iter().scan(0, |pages, run| Some((std::mem::replace(pages, *pages + run.pages.len()), run)))
+    };
+    let mut all: Vec<_> = positioned(first).chain(positioned(second)).collect();
+    all.sort_by_key(|(position, _)| *position);
+    all.into_iter().map(|(_, run)| run).collect()
+}
+
+/// Each page once, in runs that lie within one span.
+fn first_uses(requests: Vec<Run>, blobs: &HashMap<Hash, Arc<Blob>>) -> Vec<Run> {
+    let (mut seen, mut runs) = (HashMap::<Hash, RangeSet<u32>>::new(), Vec::<Run>::new());
+    for Run { blob, pages } in requests {
+        let Some(table) = blobs.get(&blob).map(|blob| blob.table()) else { continue };
+        let (seen, pages) = (seen.entry(blob).or_default(), pages.start..pages.end.min(table.pages()));
+        while let Some(gap) = seen.gaps(&pages).next().filter(|_| !pages.is_empty()) {
+            let span = &table.spans()[table.span_of(gap.start)].pages;
+            let new = gap.start..gap.end.min(span.end);
+            seen.insert(new.clone());
+            let adjoins = |run: &&mut Run| {
+                run.blob == blob
+                    && span.contains(&run.pages.start)
+                    && (run.pages.end == new.start || run.pages.start == new.end)
+            };
+            match runs.iter_mut().rev().take(MERGE_WINDOW).find(adjoins) {
+                Some(run) => run.pages = run.pages.start.min(new.start)..run.pages.end.max(new.end),
+                None => runs.push(Run { blob, pages: new }),
+            }
+        }
+    }
+    runs
+}

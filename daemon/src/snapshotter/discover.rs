@@ -1,0 +1,66 @@
+//! Finding out which image is being pulled. Many clients send only a chain ID, and labels can be forged by an
+//! image's author, so the answer comes from containerd: the manifests that its leases hold, and where they came from.
+
+use anyhow::{Context, Result};
+use futures_util::{StreamExt, stream};
+use lazuli_registry::manifest::{Config, MAX_MANIFEST_SIZE};
+use lazuli_registry::{Digest, Image};
+
+use crate::containerd::proto::{Leases, Named, Resources};
+use crate::containerd::{CONTENT_REF_PREFIX, Containerd, SOURCE_PREFIX};
+
+const PARALLEL_CALLS: usize = 16;
+
+/// An image that a pull under way has stored, and that has the chain ID in question.
+pub struct Candidate {
+    pub lease: String,
+    pub image: Image,
+    pub config: Config,
+    /// Hosts without their ports, each with a repository.
+    pub sources: Vec<(String, String)>,
+}
+
+impl Candidate {
+    /// Whether its manifest sets labels that a client would otherwise set.
+    pub fn forges_labels(&self) -> bool {
+        let mut keys = self.image.manifest.layers.iter().flat_map(|layer| layer.annotations.keys());
+        keys.any(|key| key.starts_with("containerd.io/snapshot/cri."))
+    }
+}
+
+pub async fn candidates(containerd: &Containerd, chain_id: Digest) -> Result<Vec<Candidate>> {
+    let Leases { leases } = containerd
+        .call("leases.v1.Leases/List", ())
+        .await
+        .context("cannot ask containerd what it pulls; check --containerd-address")?;
+    let held = stream::iter(leases).map(async |lease| {
+        let listed = containerd.call("leases.v1.Leases/ListResources", Named { name: lease.id.clone() }).await;
+        let content = listed
+            .map_or(Vec::new(), |Resources { resources }| resources)
+            .into_iter()
+            .filter(|held| held.r#type == "content");
+        stream::iter(content.map(|held| (lease.id.clone(), held.id)).collect::<Vec<_>>())
+    });
+    let held: Vec<_> = held.buffered(PARALLEL_CALLS).flatten().collect().await;
+    let examined: Vec<_> =
+        held.into_iter().map(|(lease, digest)| examine(containerd, lease, digest, chain_id)).collect();
+    Ok(stream::iter(examined).buffered(PARALLEL_CALLS).collect::<Vec<_>>().await.into_iter().flatten().collect())
+}
+
+async fn examine(containerd: &Containerd, lease: String, digest: String, chain_id: Digest) -> Option<Candidate> {
+    let info = containerd.content_info(&digest).await.ok()?;
+    if info.size > MAX_MANIFEST_SIZE || !info.labels.keys().any(|key| key.starts_with(CONTENT_REF_PREFIX)) {
+        return None;
+    }
+    let digest = digest.parse().ok()?;
+    let (image, config) = containerd.image(digest).await.ok()?;
+    let sources = info.labels.iter().filter_map(|(key, names)| Some((key.strip_prefix(SOURCE_PREFIX)?, names)));
+    let sources =
+        sources.flat_map(|(host, names)| names.split(',').map(move |name| (host.into(), name.into()))).collect();
+    (image.digest() == digest && config.chain_ids().contains(&chain_id)).then_some(Candidate {
+        lease,
+        image,
+        config,
+        sources,
+    })
+}

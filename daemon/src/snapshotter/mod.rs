@@ -1,0 +1,177 @@
+//! A containerd proxy snapshotter: overlayfs over layers that are lazy where they can be, and ordinary elsewhere.
+
+mod claim;
+mod cri;
+mod discover;
+mod filter;
+mod grpc;
+mod listing;
+mod overlay;
+mod ports;
+mod store;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use tokio::sync::Notify;
+use tonic::Status;
+
+use self::claim::Claims;
+pub use self::grpc::routes;
+use self::overlay::IdMaps;
+use self::store::{Snapshot, Store};
+use crate::containerd::Containerd;
+use crate::containerd::proto::{CommitSnapshot, Kind, Mount, PrepareSnapshot};
+use crate::node::{Lease, Node};
+use crate::task::blocking;
+
+pub struct Snapshotter {
+    node: Arc<Node>,
+    containerd: Containerd,
+    store: Arc<Store>,
+    claims: Claims,
+    /// For each snapshot that may be mounted, the lazy layers under it. containerd does not tell of mounts.
+    leases: tokio::sync::Mutex<HashMap<u64, Vec<Lease>>>,
+    trash: Arc<Notify>,
+}
+
+impl Snapshotter {
+    pub async fn start(node: Arc<Node>) -> Result<Arc<Self>> {
+        let this = Arc::new(Self {
+            containerd: Containerd::new(node.shared.config.containerd_address()),
+            store: Store::load(node.root.clone(), &node.shared.catalog)?.into(),
+            claims: Claims::default(),
+            leases: Default::default(),
+            trash: Arc::default(),
+            node,
+        });
+        // After a restart, running containers keep their layers. After a reboot, layers wait for their first use.
+        let mounted = this.node.layers.keys().await;
+        for snapshot in this.store.all().into_iter().filter(|snapshot| snapshot.kind != Kind::Committed) {
+            let parents = this.store.chain(&snapshot.parent).unwrap_or_default();
+            let mut lazy = parents.iter().filter_map(|parent| parent.lazy.as_ref());
+            if lazy.any(|lazy| mounted.contains(&lazy.metadata_key))
+                && let Err(error) = this.mounts(&snapshot).await
+            {
+                tracing::error!(snapshot = snapshot.name, error = format!("{error:#}"), "cannot take a snapshot over");
+            }
+        }
+        let (store, trash) = (this.store.clone(), this.trash.clone());
+        tokio::spawn(async move {
+            loop {
+                let store = store.clone();
+                blocking(move || store.empty_trash()).await.unwrap_or_else(|error| tracing::warn!("{error:#}"));
+                trash.notified().await;
+            }
+        });
+        Ok(this)
+    }
+
+    /// Prepare and View. To say that a layer is lazy, it commits the snapshot and fails with "already exists".
+    async fn prepare(self: &Arc<Self>, namespace: String, request: PrepareSnapshot, kind: Kind) -> Result<Vec<Mount>> {
+        let mut snapshot = Snapshot::new(namespace, request.key, request.parent, kind, request.labels);
+        if let Some(chain_id) = claim::pulled_layer(&snapshot) {
+            match self.claim(&snapshot, chain_id).await {
+                Ok(()) => {
+                    return Err(Status::already_exists(format!("the layer {chain_id} is loaded on demand")).into());
+                }
+                Err(reason) => {
+                    let reason = format!("{reason:#}");
+                    tracing::info!(%chain_id, reason, "leaving a layer to an ordinary pull");
+                    self.node.shared.metrics.fallbacks.inc();
+                    snapshot.fallback = Some(reason);
+                }
+            }
+        }
+        let parents = self.store.chain(&snapshot.parent)?;
+        let owner = match IdMaps::of(&snapshot)? {
+            Some(maps) => maps.root,
+            None => parents.first().map_or(Ok((0, 0)), |parent| overlay::owner(&self.store, parent))?,
+        };
+        let store = self.store.clone();
+        let snapshot = blocking(move || store.create(snapshot, owner)).await?;
+        let mounts = self.mounts(&snapshot).await;
+        if mounts.is_err() {
+            self.remove(snapshot.name.clone()).await.ok();
+        }
+        mounts
+    }
+
+    async fn mounts(&self, snapshot: &Snapshot) -> Result<Vec<Mount>> {
+        if snapshot.kind == Kind::Committed {
+            return Err(Status::failed_precondition(format!("snapshot {} is committed", snapshot.name)).into());
+        }
+        let parents = self.store.chain(&snapshot.parent)?;
+        let mut leases = self.leases.lock().await;
+        if let std::collections::hash_map::Entry::Vacant(entry) = leases.entry(snapshot.id) {
+            // It may have been removed while we waited.
+            self.store.get(&snapshot.name)?;
+            let leased = self.lease_parents(snapshot, &parents).await?;
+            overlay::bind_for_remapping(&self.store, snapshot, &parents)?;
+            entry.insert(leased);
+        }
+        overlay::mounts(&self.store, snapshot, &parents)
+    }
+
+    async fn lease_parents(&self, snapshot: &Snapshot, parents: &[Arc<Snapshot>]) -> Result<Vec<Lease>> {
+        let lazy: Vec<_> = parents.iter().filter_map(|parent| parent.lazy.as_ref()).collect();
+        let (is_unpacking, mut leases) = (snapshot.client_name().starts_with(claim::EXTRACT_PREFIX), Vec::new());
+        for top in crate::mount::without_repeats(lazy.iter().map(|layer| (layer.image, layer))) {
+            let image = top
+                .record
+                .as_ref()
+                .context("the record of a lazy layer is gone; remove the image and pull it again")?;
+            let positions: Vec<_> =
+                lazy.iter().filter(|layer| layer.image == top.image).map(|layer| layer.position).collect();
+            let mut lease = self.node.lease(image, positions).await?;
+            if !is_unpacking && top.position + 1 == image.identity.layers.len() {
+                self.node.warm_up(&mut lease, None).await?;
+            }
+            if !is_unpacking {
+                lease.complete_in_background(&self.node);
+            }
+            leases.push(lease);
+        }
+        Ok(leases)
+    }
+
+    /// containerd calls this inside a database transaction, so it does nothing slow.
+    async fn commit(self: &Arc<Self>, request: CommitSnapshot) -> Result<()> {
+        let store = self.store.clone();
+        let committed = blocking(move || {
+            store.update(&request.key, |snapshot| {
+                if snapshot.kind != Kind::Active {
+                    return Err(Status::failed_precondition(format!("snapshot {} is not active", snapshot.name)));
+                }
+                (snapshot.name, snapshot.kind, snapshot.labels) = (request.name, Kind::Committed, request.labels);
+                snapshot.created = snapshot.updated;
+                Ok(())
+            })
+        });
+        self.release(committed.await?);
+        Ok(())
+    }
+
+    async fn remove(self: &Arc<Self>, name: String) -> Result<()> {
+        let store = self.store.clone();
+        let removed = blocking(move || store.remove(&name)).await?;
+        self.trash.notify_one();
+        self.release(removed);
+        Ok(())
+    }
+
+    /// Lets go of a snapshot's layers. The last unmount syncs a blob, which containerd should not wait for.
+    fn release(self: &Arc<Self>, snapshot: Arc<Snapshot>) {
+        let this = self.clone();
+        tokio::spawn(async move {
+            let leases = this.leases.lock().await.remove(&snapshot.id);
+            overlay::unbind(&this.store, &snapshot);
+            if let Some(lazy) = &snapshot.lazy {
+                this.claims.stop_warming(lazy.image).await;
+            }
+            drop(snapshot);
+            this.node.release(leases.into_iter().flatten()).await;
+        });
+    }
+}

@@ -1,0 +1,260 @@
+//! The snapshots' durable records and their directories.
+
+use std::collections::{BTreeMap, HashMap};
+use std::fs;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use anyhow::{Context, Result};
+use erofs_blob::Hash;
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use tonic::Status;
+
+use crate::catalog::{Catalog, Image};
+use crate::containerd::proto::{Kind, Labels, SnapshotInfo, Usage};
+use crate::root::{self, Dir, Durability, Root};
+
+const RECORD: &str = "snapshot.json";
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Snapshot {
+    #[serde(skip)]
+    pub id: u64,
+    pub namespace: String,
+    pub name: String,
+    pub parent: String,
+    pub kind: Kind,
+    pub labels: Labels,
+    pub created: SystemTime,
+    pub updated: SystemTime,
+    pub lazy: Option<Lazy>,
+    /// Why a layer was left to an ordinary pull.
+    pub fallback: Option<String>,
+}
+
+/// The layer that a committed snapshot stands for.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Lazy {
+    pub image: Hash,
+    pub position: usize,
+    pub metadata_key: Hash,
+    /// Keeps the catalog from forgetting the image.
+    #[serde(skip)]
+    pub record: Option<Arc<Image>>,
+}
+
+impl Snapshot {
+    pub fn new(namespace: String, name: String, parent: String, kind: Kind, labels: Labels) -> Self {
+        let now = SystemTime::now();
+        Self { id: 0, namespace, name, parent, kind, labels, created: now, updated: now, lazy: None, fallback: None }
+    }
+
+    /// The name that containerd's client gave it, which for a layer is its chain ID.
+    pub fn client_name(&self) -> &str {
+        client_name(&self.name)
+    }
+
+    pub fn info(&self) -> SnapshotInfo {
+        SnapshotInfo {
+            name: self.name.clone(),
+            parent: self.parent.clone(),
+            kind: self.kind.into(),
+            created_at: Some(self.created.into()),
+            updated_at: Some(self.updated.into()),
+            labels: self.labels.clone(),
+        }
+    }
+}
+
+/// containerd sends `<namespace>/<sequence number>/<the client's name>`.
+pub fn client_name(key: &str) -> &str {
+    key.splitn(3, '/').nth(2).unwrap_or(key)
+}
+
+pub struct Store {
+    root: Root,
+    snapshots: Mutex<BTreeMap<String, Arc<Snapshot>>>,
+    /// The last id given out. Held across every change, so that each sees the outcome of the one before.
+    changing: Mutex<u64>,
+    /// Committed snapshots do not change, so each is measured once.
+    usage: Mutex<HashMap<u64, Usage>>,
+}
+
+impl Store {
+    pub fn load(root: Root, catalog: &Catalog) -> Result<Self> {
+        let store = Self { root, snapshots: Mutex::default(), changing: 0.into(), usage: Mutex::default() };
+        for id in store.root.list(Dir::Snapshots)?.into_iter().filter_map(|name| name.parse::<u64>().ok()) {
+            let mut last = store.changing.lock();
+            *last = id.max(*last);
+            let record = store.directory(id).join(RECORD);
+            if !record.exists() {
+                store.discard(id)?;
+                continue;
+            }
+            match root::read_json::<Snapshot>(&record) {
+                Ok(mut snapshot) => {
+                    snapshot.lazy.iter_mut().for_each(|lazy| lazy.record = catalog.get(lazy.image));
+                    store.snapshots.lock().insert(snapshot.name.clone(), Arc::new(Snapshot { id, ..snapshot }));
+                }
+                // Its files may be a container's only copy, so they stay.
+                Err(error) => tracing::error!(error = format!("{error:#}"), "ignoring a snapshot"),
+            }
+        }
+        Ok(store)
+    }
+
+    pub fn directory(&self, id: u64) -> PathBuf {
+        self.root.entry(Dir::Snapshots, id)
+    }
+
+    /// A snapshot's files. For a lazy one this is a link to the layer's mount: containerd can shorten the options
+    /// of a deep overlay only if all its directories have short names under one parent.
+    pub fn files(&self, snapshot: &Snapshot) -> PathBuf {
+        self.directory(snapshot.id).join("fs")
+    }
+
+    pub fn get(&self, name: &str) -> Result<Arc<Snapshot>> {
+        Ok(self
+            .snapshots
+            .lock()
+            .get(name)
+            .cloned()
+            .ok_or_else(|| Status::not_found(format!("snapshot {name} does not exist")))?)
+    }
+
+    pub fn all(&self) -> Vec<Arc<Snapshot>> {
+        self.snapshots.lock().values().cloned().collect()
+    }
+
+    /// The snapshot called `name` and all below it, top first.
+    pub fn chain(&self, name: &str) -> Result<Vec<Arc<Snapshot>>> {
+        let (mut chain, count) = (Vec::<Arc<Snapshot>>::new(), self.snapshots.lock().len());
+        while let name = chain.last().map_or(name, |child| &child.parent)
+            && !name.is_empty()
+        {
+            anyhow::ensure!(chain.len() <= count, "the parents of {name} form a loop");
+            chain.push(self.get(name)?);
+        }
+        Ok(chain)
+    }
+
+    /// Adds a snapshot. The root of its files gets this owner.
+    pub fn create(&self, mut snapshot: Snapshot, (uid, gid): (u32, u32)) -> Result<Arc<Snapshot>> {
+        let mut last = self.changing.lock();
+        self.require_unused(&snapshot.name)?;
+        if !snapshot.parent.is_empty() && self.get(&snapshot.parent)?.kind != Kind::Committed {
+            return Err(Status::invalid_argument(format!("the parent {} is not committed", snapshot.parent)).into());
+        }
+        *last += 1;
+        snapshot.id = *last;
+        let (directory, files) = (self.directory(snapshot.id), self.files(&snapshot));
+        let make = || {
+            fs::create_dir(&directory)?;
+            if let Some(lazy) = &snapshot.lazy {
+                std::os::unix::fs::symlink(format!("../../layers/{}", lazy.metadata_key), &files)?;
+            } else {
+                fs::create_dir(&files)?;
+                fs::set_permissions(&files, fs::Permissions::from_mode(0o755))?;
+                std::os::unix::fs::chown(&files, Some(uid), Some(gid))?;
+                fs::create_dir(directory.join("work"))?;
+            }
+            self.write(&snapshot)?;
+            Ok(root::sync(&self.root.dir(Dir::Snapshots))?)
+        };
+        make().inspect_err(|_: &anyhow::Error| drop(fs::remove_dir_all(&directory)))?;
+        let snapshot = Arc::new(snapshot);
+        self.snapshots.lock().insert(snapshot.name.clone(), snapshot.clone());
+        Ok(snapshot)
+    }
+
+    /// Changes a snapshot, its name included.
+    pub fn update(
+        &self,
+        name: &str,
+        change: impl FnOnce(&mut Snapshot) -> Result<(), Status>,
+    ) -> Result<Arc<Snapshot>> {
+        let _changing = self.changing.lock();
+        let mut snapshot = Snapshot { updated: SystemTime::now(), ..(*self.get(name)?).clone() };
+        change(&mut snapshot)?;
+        if snapshot.name != name {
+            self.require_unused(&snapshot.name)?;
+        }
+        self.write(&snapshot)?;
+        let (snapshot, mut snapshots) = (Arc::new(snapshot), self.snapshots.lock());
+        snapshots.remove(name);
+        snapshots.insert(snapshot.name.clone(), snapshot.clone());
+        Ok(snapshot)
+    }
+
+    /// Removes the record at once. The files stay until [`Store::empty_trash`].
+    pub fn remove(&self, name: &str) -> Result<Arc<Snapshot>> {
+        let _changing = self.changing.lock();
+        let snapshot = self.get(name)?;
+        if self.snapshots.lock().values().any(|other| other.parent == name) {
+            return Err(Status::failed_precondition(format!("snapshot {name} has a child")).into());
+        }
+        // Deleting the record needs no space, and a directory without one is discarded at the next start.
+        fs::remove_file(self.directory(snapshot.id).join(RECORD))?;
+        self.snapshots.lock().remove(name);
+        self.usage.lock().remove(&snapshot.id);
+        self.discard(snapshot.id).map(|()| snapshot)
+    }
+
+    pub fn empty_trash(&self) -> Result<()> {
+        for name in self.root.list(Dir::Trash)? {
+            let path = self.root.entry(Dir::Trash, name);
+            fs::remove_dir_all(&path).with_context(|| format!("cannot delete {}", path.display()))?;
+        }
+        Ok(())
+    }
+
+    /// A lazy snapshot counts as empty: its blob belongs to the cache, and walking its mount would fetch nothing of use.
+    pub fn usage(&self, snapshot: &Snapshot) -> Usage {
+        if let Some(known) = self.usage.lock().get(&snapshot.id) {
+            return known.clone();
+        }
+        let usage = if snapshot.lazy.is_some() { Usage::default() } else { disk_usage(&self.files(snapshot)) };
+        if snapshot.kind == Kind::Committed {
+            self.usage.lock().insert(snapshot.id, usage.clone());
+        }
+        usage
+    }
+
+    fn discard(&self, id: u64) -> Result<()> {
+        let directory = self.directory(id);
+        for mount in crate::mount::table::read()?.into_iter().filter(|mount| mount.target.parent() == Some(&directory))
+        {
+            crate::mount::remove(&mount.target)?;
+        }
+        let grave = self.root.entry(Dir::Trash, format!("{id}-{:x}", fastrand::u64(..)));
+        Ok(fs::rename(&directory, grave).or_else(|_| fs::remove_dir_all(&directory))?)
+    }
+
+    fn require_unused(&self, name: &str) -> Result<(), Status> {
+        if self.snapshots.lock().contains_key(name) {
+            Err(Status::already_exists(format!("snapshot {name} exists")))
+        } else {
+            Ok(())
+        }
+    }
+
+    fn write(&self, snapshot: &Snapshot) -> Result<()> {
+        root::write_json(&self.directory(snapshot.id).join(RECORD), snapshot, Durability::PowerLoss)
+    }
+}
+
+/// A running container changes its files meanwhile, so whatever vanishes is simply not counted.
+fn disk_usage(top: &Path) -> Usage {
+    let (mut seen, mut size, mut pending) = (std::collections::HashSet::new(), 0, vec![top.to_owned()]);
+    while let Some(path) = pending.pop() {
+        let Some(file) = path.symlink_metadata().ok().filter(|file| seen.insert(file.ino())) else { continue };
+        size += file.blocks() * 512;
+        if file.is_dir() {
+            pending.extend(path.read_dir().into_iter().flatten().flatten().map(|entry| entry.path()));
+        }
+    }
+    Usage { size, inodes: seen.len() as u64 }
+}

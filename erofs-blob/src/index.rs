@@ -1,0 +1,240 @@
+//! A layer's index as it is published: its table and its EROFS metadata in one zstd stream.
+
+use std::io::Read;
+
+use zerocopy::little_endian::{U32, U64};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
+
+use crate::{
+    Compression, Error, Extent, FORMAT_VERSION, Hash, Layer, PAGE_SIZE, Restart, Result, Segment, Span, Table, Tree,
+    limits,
+};
+
+const MAGIC: [u8; 8] = *b"LAZULIIX";
+/// In place of a bit number: the restart point is not a deflate block.
+const NO_BLOCK: u8 = 0xff;
+/// Every node downloads the index before it can mount. Above this level, indexing slows much and gains little.
+const ZSTD_LEVEL: i32 = 12;
+
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+struct Header {
+    compression: U32,
+    extents: U32,
+    segments: U32,
+    spans: U32,
+    metadata_pages: U32,
+    layer_size: U64,
+    layer_digest: Hash,
+    diff_id: Hash,
+}
+
+// Offsets are stored as the distance from the record before: that compresses well, and cannot run backwards.
+
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+struct ExtentRecord {
+    gap: U64,
+    len: U64,
+}
+
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+struct SegmentRecord {
+    layer_step: U64,
+    tar_step: U64,
+    window_len: U32,
+    spans: U32,
+    block_bit: u8,
+}
+
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+struct SpanRecord {
+    pages: U32,
+    layer_step: U64,
+}
+
+/// All that a node needs to mount one layer.
+pub struct LayerIndex {
+    /// How to fetch and check the data blob.
+    pub table: Table,
+    /// The layer's files, which point into the data blob.
+    pub tree: Tree,
+}
+
+impl LayerIndex {
+    /// The EROFS image of the tree. The kernel is given this, never the bytes that came from a registry.
+    pub fn metadata(&self) -> Result<Vec<u8>> {
+        self.tree.to_erofs(self.table.data_key(), self.table.pages())
+    }
+
+    /// The blob to publish.
+    pub fn encode(&self) -> Result<Vec<u8>> {
+        let mut encoder = zstd::bulk::Compressor::new(ZSTD_LEVEL)?;
+        Ok(encoder.compress(&self.to_bytes()?)?)
+    }
+
+    /// Parses and validates a published blob.
+    pub fn decode(blob: &[u8]) -> Result<Self> {
+        Self::from_bytes(&decompress(blob, false)?)
+    }
+
+    /// Parses and validates only the table of a published blob.
+    pub fn decode_table(blob: &[u8]) -> Result<Table> {
+        Ok(parse_table(&decompress(blob, true)?)?.0)
+    }
+
+    /// The blob before compression.
+    pub fn to_bytes(&self) -> Result<Vec<u8>> {
+        let (table, metadata) = (&self.table, self.metadata()?);
+        let count = |count: usize| u32::try_from(count).map(U32::new).map_err(|_| limits::INDEX.error());
+        let mut out = [MAGIC.as_slice(), &FORMAT_VERSION.to_le_bytes()].concat();
+        let header = Header {
+            compression: (table.compression() as u32).into(),
+            extents: count(table.extents().len())?,
+            segments: count(table.segments().len())?,
+            spans: count(table.spans().len())?,
+            metadata_pages: count(metadata.len() / PAGE_SIZE)?,
+            layer_size: table.layer().size.into(),
+            layer_digest: table.layer().digest,
+            diff_id: table.layer().diff_id,
+        };
+        out.extend(header.as_bytes());
+
+        let step = |previous: &mut u64, next: u64| U64::new(next - std::mem::replace(previous, next));
+        let mut end = 0;
+        for extent in table.extents() {
+            out.extend(ExtentRecord { gap: step(&mut end, extent.tar_offset), len: extent.len.into() }.as_bytes());
+            end += extent.len;
+        }
+        let (mut layer_offset, mut tar_offset) = (0, 0);
+        for Segment { restart, spans } in table.segments() {
+            let record = SegmentRecord {
+                layer_step: step(&mut layer_offset, restart.layer_offset),
+                tar_step: step(&mut tar_offset, restart.tar_offset),
+                window_len: count(restart.window.clone().count())?,
+                spans: count(spans.len())?,
+                block_bit: restart.block_bit.unwrap_or(NO_BLOCK),
+            };
+            out.extend(record.as_bytes());
+        }
+        let mut layer_end = 0;
+        for span in table.spans() {
+            let record =
+                SpanRecord { pages: count(span.pages.len())?, layer_step: step(&mut layer_end, span.layer_end) };
+            out.extend(record.as_bytes());
+        }
+        out.extend(table.spans().iter().flat_map(|span| span.hash.0));
+        out.extend(metadata);
+        limits::INDEX.check(out.len())?;
+        Ok(out)
+    }
+
+    /// Parses and validates a blob after decompression.
+    pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
+        let (table, metadata) = parse_table(bytes)?;
+        if metadata.len() != parse_header(bytes)?.0.metadata_pages.get() as usize * PAGE_SIZE {
+            return Err(Error::index("its length disagrees with its header"));
+        }
+        let tree = Tree::from_erofs(metadata, table.data_key(), table.pages())?;
+        Ok(Self { table, tree })
+    }
+}
+
+/// Reads the header first, so that a blob cannot expand beyond the size it declares, nor declare too much.
+fn decompress(blob: &[u8], table_only: bool) -> Result<Vec<u8>> {
+    let broken = |error| Error::index(format!("it does not decompress: {error}"));
+    let mut decoder = zstd::Decoder::with_buffer(blob)?;
+    let mut bytes = Vec::new();
+    let header_len = MAGIC.len() + size_of::<U32>() + size_of::<Header>();
+    (&mut decoder).take(header_len as u64).read_to_end(&mut bytes).map_err(broken)?;
+    let (header, _) = parse_header(&bytes)?;
+    let sum = |parts: &[(U32, usize)]| parts.iter().map(|(n, size)| u64::from(n.get()) * *size as u64).sum::<u64>();
+    let table_len = sum(&[
+        (header.extents, size_of::<ExtentRecord>()),
+        (header.segments, size_of::<SegmentRecord>()),
+        (header.spans, size_of::<SpanRecord>() + size_of::<Hash>()),
+    ]);
+    let len = table_len + sum(&[(header.metadata_pages, PAGE_SIZE)]);
+    limits::INDEX.check(len)?;
+    // The extra byte shows whether anything follows.
+    decoder.take(if table_only { table_len } else { len + 1 }).read_to_end(&mut bytes).map_err(broken)?;
+    Ok(bytes)
+}
+
+fn truncated() -> Error {
+    Error::index("it is cut short")
+}
+
+fn parse_header(bytes: &[u8]) -> Result<(&Header, &[u8])> {
+    let bytes = bytes.strip_prefix(&MAGIC).ok_or_else(|| Error::index("it is not a Lazuli index"))?;
+    match U32::read_from_prefix(bytes).map_err(|_| truncated())? {
+        (version, rest) if version == FORMAT_VERSION => Header::ref_from_prefix(rest).map_err(|_| truncated()),
+        (version, _) => Err(Error::Version(version.get())),
+    }
+}
+
+fn records<'a, T: FromBytes + Immutable>(bytes: &mut &'a [u8], count: U32) -> Result<&'a [T]> {
+    let (records, rest) = <[T]>::ref_from_prefix_with_elems(bytes, count.get() as usize).map_err(|_| truncated())?;
+    *bytes = rest;
+    Ok(records)
+}
+
+/// Adds to a running offset, and returns its old and new values.
+fn advance(offset: &mut u64, by: impl Into<u64>) -> Result<std::ops::Range<u64>> {
+    let start = *offset;
+    *offset = start.saturating_add(by.into());
+    limits::LAYER.check(*offset).map(|()| start..*offset)
+}
+
+fn page_number(page: u64) -> Result<u32> {
+    u32::try_from(page).map_err(|_| limits::LAYER.error())
+}
+
+fn parse_table(bytes: &[u8]) -> Result<(Table, &[u8])> {
+    let (header, mut rest) = parse_header(bytes)?;
+    let compression = [Compression::None, Compression::Gzip, Compression::Zstd]
+        .into_iter()
+        .find(|&known| header.compression == known as u32)
+        .ok_or_else(|| Error::index("its compression is unknown"))?;
+    limits::ENTRIES.check(header.extents.get())?;
+
+    let (mut end, mut page) = (0, 0);
+    let extents = records::<ExtentRecord>(&mut rest, header.extents)?.iter().map(|record| {
+        advance(&mut end, record.gap)?;
+        let (tar_offset, len) = (advance(&mut end, record.len)?.start, record.len.get());
+        Ok(Extent {
+            tar_offset,
+            len,
+            first_page: page_number(advance(&mut page, len.div_ceil(PAGE_SIZE as u64))?.start)?,
+        })
+    });
+    let extents = extents.collect::<Result<_>>()?;
+
+    let (mut layer_offset, mut tar_offset, mut window, mut span) = (0, 0, 0, 0);
+    let segments = records::<SegmentRecord>(&mut rest, header.segments)?.iter().map(|record| {
+        let restart = Restart {
+            layer_offset: advance(&mut layer_offset, record.layer_step)?.end,
+            tar_offset: advance(&mut tar_offset, record.tar_step)?.end,
+            block_bit: (record.block_bit != NO_BLOCK).then_some(record.block_bit),
+            window: advance(&mut window, record.window_len.get())?,
+        };
+        let first = span;
+        span += record.spans.get() as usize;
+        Ok(Segment { restart, spans: first..span })
+    });
+    let segments = segments.collect::<Result<_>>()?;
+
+    let (mut layer_end, mut page) = (0, 0);
+    let span_records = records::<SpanRecord>(&mut rest, header.spans)?;
+    let spans = span_records.iter().zip(records::<Hash>(&mut rest, header.spans)?).map(|(record, &hash)| {
+        let pages = advance(&mut page, record.pages.get())?;
+        let pages = page_number(pages.start)?..page_number(pages.end)?;
+        Ok(Span { pages, layer_end: advance(&mut layer_end, record.layer_step)?.end, hash })
+    });
+    let spans = spans.collect::<Result<_>>()?;
+
+    let layer = Layer { digest: header.layer_digest, size: header.layer_size.get(), diff_id: header.diff_id };
+    Ok((Table::new(layer, compression, extents, segments, spans)?, rest))
+}

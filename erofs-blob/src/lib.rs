@@ -1,0 +1,34 @@
+//! Lazuli's formats, with no network and no mounts. `docs/format.md` specifies them.
+//!
+//! - [`scan()`] reads a layer once and yields its entries and its [`Table`].
+//! - [`Tree::unpack`] applies the entries as containerd would, and [`Tree::to_erofs`] writes them as EROFS metadata.
+//! - [`LayerIndex`] is the table and the metadata as they are published.
+//! - [`SpanDecoder`] turns a range of the layer back into checked pages.
+//! - [`pack`] holds the pages that a recorded start touched, each provable against its span's hash.
+
+mod codec;
+mod decode;
+mod erofs;
+mod error;
+mod hash;
+mod index;
+pub mod limits;
+pub mod pack;
+mod pages;
+mod scan;
+mod table;
+pub mod tar;
+mod tree;
+
+pub use codec::Compression;
+pub use decode::SpanDecoder;
+pub use error::{Error, Result};
+pub use hash::Hash;
+pub use index::LayerIndex;
+pub use pages::{PAGE_SIZE, Pages, byte_offset, page_range};
+pub use scan::{Layer, Scan, scan};
+pub use table::{Extent, Restart, Segment, Span, Table};
+pub use tree::{Content, Node, NodeId, Stack, Tree};
+
+/// The version of the index format that this crate writes. It is part of every cache key.
+pub const FORMAT_VERSION: u32 = 1;

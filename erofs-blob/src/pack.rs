@@ -1,0 +1,159 @@
+//! Packs: the pages that a recorded start touched, in the order it needed them, as one zstd stream.
+//!
+//! A pack is not trusted. Each run of pages comes with the sibling hashes that lead to its span's hash.
+
+use std::io::{Read, Write};
+use std::ops::Range;
+
+use zerocopy::little_endian::U32;
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, Unaligned};
+
+use crate::hash::left_leaves;
+use crate::{Error, FORMAT_VERSION, Hash, PAGE_SIZE, Pages, Result, Span, Table, limits};
+
+const MAGIC: [u8; 8] = *b"LAZULIPK";
+/// A pack is written once and downloaded at every cold start.
+const ZSTD_LEVEL: i32 = 19;
+/// 8 MiB, which a node holds in memory while the pack streams.
+const ZSTD_WINDOW_LOG: u32 = 23;
+
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+struct Header {
+    magic: [u8; 8],
+    version: U32,
+    blobs: U32,
+    runs: U32,
+}
+
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+struct RunRecord {
+    blob: U32,
+    first_page: U32,
+    pages: U32,
+}
+
+/// Consecutive pages of one data blob. In a pack, a run lies within one span.
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub struct Run {
+    /// The data blob's key.
+    pub blob: Hash,
+    /// The pages.
+    pub pages: Range<u32>,
+}
+
+/// Writes a pack of `runs`, each within one span. `span_of` gives that span and all its pages.
+pub fn write(out: impl Write, runs: &[Run], mut span_of: impl FnMut(&Run) -> Result<(Span, Pages)>) -> Result<()> {
+    limits::PACK_RUNS.check(runs.len())?;
+    let count = |count: usize| U32::new(u32::try_from(count).unwrap_or(u32::MAX));
+    let mut blobs: Vec<Hash> = runs.iter().map(|run| run.blob).collect();
+    blobs.sort();
+    blobs.dedup();
+
+    let mut out = zstd::Encoder::new(out, ZSTD_LEVEL)?;
+    out.window_log(ZSTD_WINDOW_LOG)?;
+    let header =
+        Header { magic: MAGIC, version: FORMAT_VERSION.into(), blobs: count(blobs.len()), runs: count(runs.len()) };
+    out.write_all(&[header.as_bytes(), blobs.as_bytes()].concat())?;
+    for Run { blob, pages } in runs {
+        let blob = count(blobs.partition_point(|key| key < blob));
+        out.write_all(RunRecord { blob, first_page: pages.start.into(), pages: count(pages.len()) }.as_bytes())?;
+    }
+    // Ending the block here lets a node learn what is on its way from the first packets.
+    out.flush()?;
+
+    for run in runs {
+        let (span, pages) = span_of(run)?;
+        let leaves: Vec<Hash> = pages.chunks(PAGE_SIZE).map(Hash::of).collect();
+        let within = position(&run.pages, &span)?;
+        if Hash::root(&leaves) != span.hash {
+            return Err(Error::Corrupt("the pages for a pack do not match their span's hash".into()));
+        }
+        out.write_all(&pages[within.start * PAGE_SIZE..within.end * PAGE_SIZE])?;
+        climb(0..leaves.len(), &within, &leaves[within.clone()], &mut |sibling| {
+            let hash = Hash::root(&leaves[sibling]);
+            Ok(out.write_all(&hash.0).map(|()| hash)?)
+        })?;
+    }
+    Ok(out.finish()?.flush()?)
+}
+
+/// Reads a pack as it arrives.
+pub struct Reader<R: std::io::BufRead> {
+    input: zstd::Decoder<'static, R>,
+    pages: Pages,
+}
+
+impl<R: std::io::BufRead> Reader<R> {
+    /// Reads the list of runs. Their pages are then taken with [`Reader::pages`], one run after another.
+    pub fn open(input: R) -> Result<(Self, Vec<Run>)> {
+        let mut input = zstd::Decoder::with_buffer(input)?;
+        input.window_log_max(limits::ZSTD_WINDOW_LOG)?;
+        let header: Header = take(&mut input)?;
+        if header.magic != MAGIC {
+            return Err(Error::index("it is not a Lazuli pack"));
+        }
+        if header.version != FORMAT_VERSION {
+            return Err(Error::Version(header.version.get()));
+        }
+        limits::PACK_RUNS.check(header.runs.get().max(header.blobs.get()))?;
+        let blobs = (0..header.blobs.get()).map(|_| take(&mut input)).collect::<Result<Vec<Hash>>>()?;
+        let runs = (0..header.runs.get()).map(|_| {
+            let record: RunRecord = take(&mut input)?;
+            let (first, count) = (record.first_page.get(), record.pages.get());
+            match (blobs.get(record.blob.get() as usize), first.checked_add(count)) {
+                (Some(&blob), Some(end)) if count > 0 => Ok(Run { blob, pages: first..end }),
+                _ => Err(Error::index("a run of the pack is malformed")),
+            }
+        });
+        let runs = runs.collect::<Result<_>>()?;
+        Ok((Self { input, pages: Pages::default() }, runs))
+    }
+
+    /// The next run's pages, page-aligned in memory and checked against `table`, which must be its blob's.
+    pub fn pages(&mut self, run: &Run, table: &Table) -> Result<&[u8]> {
+        let span = table.spans().get(table.span_of(run.pages.start));
+        let span = span.ok_or_else(|| Error::index("a run of the pack lies outside its blob"))?;
+        let within = position(&run.pages, span)?;
+        self.pages.resize(within.len());
+        self.input.read_exact(&mut self.pages)?;
+        let leaves: Vec<Hash> = self.pages.chunks(PAGE_SIZE).map(Hash::of).collect();
+        if climb(0..span.pages.len(), &within, &leaves, &mut |_| take(&mut self.input))? != span.hash {
+            return Err(Error::Corrupt("pages of the pack do not match their span's hash".into()));
+        }
+        Ok(&self.pages)
+    }
+}
+
+fn take<T: FromBytes + IntoBytes>(input: &mut impl Read) -> Result<T> {
+    let mut value: T = FromZeros::new_zeroed();
+    input.read_exact(value.as_mut_bytes())?;
+    Ok(value)
+}
+
+/// Where `pages` are among the leaves of `span`.
+fn position(pages: &Range<u32>, span: &Span) -> Result<Range<usize>> {
+    if pages.is_empty() || pages.start < span.pages.start || pages.end > span.pages.end {
+        return Err(Error::index("a run of the pack does not lie within one span"));
+    }
+    Ok((pages.start - span.pages.start) as usize..(pages.end - span.pages.start) as usize)
+}
+
+/// The hash of the subtree over `node`, from the `leaves` at `known` and from `sibling`, which is asked from left
+/// to right for each largest subtree that has none of them.
+fn climb(
+    node: Range<usize>,
+    known: &Range<usize>,
+    leaves: &[Hash],
+    sibling: &mut impl FnMut(Range<usize>) -> Result<Hash>,
+) -> Result<Hash> {
+    if node.end <= known.start || known.end <= node.start {
+        return sibling(node);
+    }
+    if node.len() == 1 {
+        return Ok(leaves[node.start - known.start]);
+    }
+    let middle = node.start + left_leaves(node.len());
+    Ok(climb(node.start..middle, known, leaves, sibling)?.join(climb(middle..node.end, known, leaves, sibling)?))
+}

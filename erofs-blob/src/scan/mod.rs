@@ -1,0 +1,153 @@
+//! The one streaming pass over a layer. One thread decompresses while another parses and hashes.
+
+mod spans;
+mod stream;
+
+use std::io::{Read, Write};
+use std::sync::mpsc;
+
+use sha2::{Digest, Sha256};
+
+use self::spans::SpanBuilder;
+use self::stream::{Piece, Stream};
+use crate::tar::{self, Entry, Kind};
+use crate::{Error, Hash, Result, Table, limits};
+
+/// Pieces handed from one thread to the other at a time, and batches under way: 8 MiB at most.
+const BATCH: usize = 16;
+const QUEUE: usize = 6;
+
+/// A layer as an image's manifest and config describe it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Layer {
+    /// The SHA-256 of the blob in the registry.
+    pub digest: Hash,
+    /// That blob's size.
+    pub size: u64,
+    /// The SHA-256 of the tar stream.
+    pub diff_id: Hash,
+}
+
+/// All that is learned from a layer alone, without the layers below it.
+pub struct Scan {
+    /// The tar entries, in order.
+    pub entries: Vec<Entry>,
+    /// The table of its data blob.
+    pub table: Table,
+}
+
+/// Reads `layer` from `blob`, checks it against its digests, and writes its windows blob to `windows`.
+pub fn scan(layer: Layer, blob: impl Read + Send, windows: impl Write) -> Result<Scan> {
+    let mut stream = Stream::new(blob, layer)?;
+    let compression = stream.compression();
+    let (sender, batches) = mpsc::sync_channel(QUEUE);
+    std::thread::scope(|scope| {
+        scope.spawn(move || {
+            loop {
+                let batch: Result<Vec<Piece>> = (0..BATCH).map_while(|_| stream.next().transpose()).collect();
+                let last = !batch.as_ref().is_ok_and(|batch| batch.len() == BATCH);
+                if sender.send(batch).is_err() || last {
+                    break;
+                }
+            }
+        });
+        let mut source = Source {
+            batches,
+            batch: Vec::new().into_iter(),
+            piece: Piece::default(),
+            used: 0,
+            offset: 0,
+            diff_id: Sha256::new(),
+            spans: SpanBuilder::new(windows),
+        };
+        let entries = read_entries(&mut source, limits::expansion(layer.size))?;
+        // The diff ID covers whatever follows the end of the archive, too.
+        while !source.next(usize::MAX)?.is_empty() {}
+        let diff_id = Hash::finish(source.diff_id);
+        if diff_id != layer.diff_id {
+            return Err(Error::Layer(format!(
+                "wrong diff ID: the image's config says sha256:{}, but the layer unpacks to sha256:{diff_id}",
+                layer.diff_id
+            )));
+        }
+        Ok(Scan { entries, table: source.spans.finish(layer, compression)? })
+    })
+}
+
+fn read_entries(source: &mut Source<impl Write>, expansion: limits::Limit) -> Result<Vec<Entry>> {
+    let (mut entries, mut header_bytes) = (Vec::new(), 0);
+    while let Some(mut entry) = tar::next_entry(source)? {
+        limits::ENTRIES.check(entries.len() + 1)?;
+        header_bytes += entry.heap_size();
+        limits::INDEX.check(header_bytes)?;
+        expansion.check(source.offset.saturating_add(entry.size)).map_err(|limit| Error::entry(&entry.path, limit))?;
+
+        let stored = entry.kind == Kind::File && entry.size > 0;
+        if stored {
+            entry.first_page = source.spans.start_extent(source.offset, entry.size)?;
+        }
+        let mut left = entry.size;
+        while left > 0 {
+            let range = source.next(usize::try_from(left).unwrap_or(usize::MAX))?;
+            if range.is_empty() {
+                return Err(Error::entry(&entry.path, "the layer ends inside this file"));
+            }
+            left -= range.len() as u64;
+            if stored {
+                source.spans.push(&source.piece.bytes[range], source.piece.layer_end, left == 0)?;
+            }
+        }
+        tar::skip_padding(source, entry.size)?;
+        entries.push(entry);
+    }
+    Ok(entries)
+}
+
+/// The tar stream, on the parsing thread.
+struct Source<W> {
+    batches: mpsc::Receiver<Result<Vec<Piece>>>,
+    batch: std::vec::IntoIter<Piece>,
+    piece: Piece,
+    used: usize,
+    offset: u64,
+    diff_id: Sha256,
+    spans: SpanBuilder<W>,
+}
+
+impl<W: Write> Source<W> {
+    /// Takes up to `max` bytes, and returns their place in `self.piece`. It is empty only at the end.
+    fn next(&mut self, max: usize) -> Result<std::ops::Range<usize>> {
+        while self.used == self.piece.bytes.len() {
+            if let Some(mut piece) = self.batch.next() {
+                self.diff_id.update(&piece.bytes);
+                if let Some(point) = piece.restart.take() {
+                    self.spans.offer(point);
+                }
+                (self.piece, self.used) = (piece, 0);
+            } else if let Ok(batch) = self.batches.recv() {
+                self.batch = batch?.into_iter();
+            } else {
+                break;
+            }
+        }
+        let len = max.min(self.piece.bytes.len() - self.used);
+        self.used += len;
+        self.offset += len as u64;
+        Ok(self.used - len..self.used)
+    }
+}
+
+impl<W: Write> tar::Input for Source<W> {
+    fn fill(&mut self, buffer: &mut [u8]) -> Result<usize> {
+        let mut filled = 0;
+        while filled < buffer.len() {
+            let range = self.next(buffer.len() - filled)?;
+            if range.is_empty() {
+                break;
+            }
+            buffer[filled..][..range.len()].copy_from_slice(&self.piece.bytes[range.clone()]);
+            filled += range.len();
+        }
+        Ok(filled)
+    }
+}

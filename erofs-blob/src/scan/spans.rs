@@ -1,0 +1,112 @@
+//! Cuts the data blob into spans and segments as the files' contents go by, and hashes them.
+
+use std::io::Write;
+
+use sha2::{Digest, Sha256};
+
+use super::Layer;
+use super::stream::Point;
+use crate::{Compression, Extent, Hash, PAGE_SIZE, Result, Segment, Span, Table, byte_offset, limits};
+
+/// 256 KiB. A reader waits for its whole span, and each span costs about 40 bytes of index.
+const SPAN_PAGES: usize = 64;
+
+pub struct SpanBuilder<W> {
+    windows: W,
+    windows_size: u64,
+    /// The latest restart point that no segment uses yet.
+    offered: Option<Point>,
+    extents: Vec<Extent>,
+    segments: Vec<Segment>,
+    spans: Vec<Span>,
+    /// The pages that are finished, the hashes of those in the open span, and how much of the layer they needed.
+    pages: u32,
+    leaves: Vec<Hash>,
+    layer_end: u64,
+    page: Sha256,
+    page_len: usize,
+}
+
+impl<W: Write> SpanBuilder<W> {
+    pub fn new(windows: W) -> Self {
+        Self {
+            windows,
+            windows_size: 0,
+            offered: None,
+            extents: Vec::new(),
+            segments: Vec::new(),
+            spans: Vec::new(),
+            pages: 0,
+            leaves: Vec::new(),
+            layer_end: 0,
+            page: Sha256::new(),
+            page_len: 0,
+        }
+    }
+
+    /// Notes a restart point at the present position. The next page to begin starts a segment there.
+    pub fn offer(&mut self, point: Point) {
+        self.offered = Some(point);
+    }
+
+    /// Begins a file, and returns its first page.
+    pub fn start_extent(&mut self, tar_offset: u64, len: u64) -> Result<u32> {
+        limits::LAYER.check(byte_offset(self.pages) + len)?;
+        self.extents.push(Extent { tar_offset, len, first_page: self.pages });
+        Ok(self.pages)
+    }
+
+    /// Takes the next bytes of the file.
+    pub fn push(&mut self, mut bytes: &[u8], layer_end: u64, ends_file: bool) -> Result<()> {
+        while !bytes.is_empty() {
+            if self.page_len == 0 {
+                self.start_page()?;
+            }
+            let (part, rest) = bytes.split_at(bytes.len().min(PAGE_SIZE - self.page_len));
+            self.page.update(part);
+            self.page_len += part.len();
+            bytes = rest;
+            if self.page_len == PAGE_SIZE || (ends_file && bytes.is_empty()) {
+                self.page.update(&[0; PAGE_SIZE][std::mem::take(&mut self.page_len)..]);
+                self.leaves.push(Hash::finish(std::mem::take(&mut self.page)));
+                self.pages += 1;
+                self.layer_end = self.layer_end.max(layer_end);
+            }
+        }
+        Ok(())
+    }
+
+    pub fn finish(mut self, layer: Layer, compression: Compression) -> Result<Table> {
+        self.close_span();
+        self.windows.flush()?;
+        Table::new(layer, compression, self.extents, self.segments, self.spans)
+    }
+
+    fn start_page(&mut self) -> Result<()> {
+        if self.offered.is_some() || self.leaves.len() == SPAN_PAGES {
+            self.close_span();
+        }
+        if let Some(Point { mut restart, window }) = self.offered.take() {
+            self.windows.write_all(&window)?;
+            restart.window = self.windows_size..self.windows_size + window.len() as u64;
+            self.windows_size = restart.window.end;
+            self.segments.push(Segment { restart, spans: self.spans.len()..self.spans.len() });
+        }
+        Ok(())
+    }
+
+    fn close_span(&mut self) {
+        if let Some(segment) = self.segments.last_mut()
+            && !self.leaves.is_empty()
+        {
+            let start = self.spans.last().map_or(0, |span| span.pages.end);
+            self.spans.push(Span {
+                pages: start..self.pages,
+                layer_end: self.layer_end,
+                hash: Hash::root(&self.leaves),
+            });
+            segment.spans.end = self.spans.len();
+            self.leaves.clear();
+        }
+    }
+}

@@ -1,0 +1,171 @@
+//! Decompresses a layer, and chooses its restart points.
+//!
+//! Input is always topped up to the same offsets, so the result does not depend on how the reader cuts it.
+
+use std::io::Read;
+
+use sha2::{Digest, Sha256};
+
+use super::Layer;
+use crate::codec::{Boundary, Decoder, window};
+use crate::{Compression, Error, Hash, PAGE_SIZE, Restart, Result, limits};
+
+/// Compressed bytes between restart points that cost a window. It keeps the windows blob near 4% of the layer,
+/// and a miss at about one round trip's worth of data on a slow link.
+const BLOCK_SPACING: u64 = 128 << 10;
+/// Compressed bytes between restart points that need no window.
+const FRAME_SPACING: u64 = 48 << 10;
+/// However well the data compresses, a miss should not have to decode more than this.
+const TAR_SPACING: u64 = 4 << 20;
+
+const PIECE_SIZE: usize = 64 << 10;
+/// Input kept ahead of the decoder: enough to find out which bytes of a window are used.
+const LOOKAHEAD: usize = 192 << 10;
+const INPUT_SIZE: usize = 1 << 20;
+
+/// A restart point whose window has no place in the windows blob yet.
+#[derive(Default)]
+pub struct Point {
+    pub restart: Restart,
+    pub window: Vec<u8>,
+}
+
+/// Some bytes of the tar stream.
+#[derive(Default)]
+pub struct Piece {
+    pub bytes: Vec<u8>,
+    /// Decoding the layer up to here yields all of them.
+    pub layer_end: u64,
+    /// A restart point at the first of them.
+    pub restart: Option<Point>,
+}
+
+pub struct Stream<R> {
+    blob: R,
+    layer: Layer,
+    digest: Sha256,
+    compression: Compression,
+    decoder: Decoder,
+    input: Vec<u8>,
+    /// The offset in the layer of `input`, and how much of it the decoder has taken.
+    input_offset: u64,
+    used: usize,
+    input_ended: bool,
+    tar_offset: u64,
+    between_frames: bool,
+    last_restart: Restart,
+    pending: Option<Point>,
+}
+
+impl<R: Read> Stream<R> {
+    pub fn new(blob: R, layer: Layer) -> Result<Self> {
+        let mut stream = Self {
+            blob,
+            layer,
+            digest: Sha256::new(),
+            compression: Compression::None,
+            decoder: Decoder::Plain,
+            input: Vec::with_capacity(INPUT_SIZE),
+            input_offset: 0,
+            used: 0,
+            input_ended: false,
+            tar_offset: 0,
+            between_frames: true,
+            last_restart: Restart::default(),
+            pending: Some(Point::default()),
+        };
+        stream.top_up()?;
+        stream.compression = Compression::detect(&stream.input);
+        stream.decoder = Decoder::new(stream.compression)?;
+        Ok(stream)
+    }
+
+    pub fn compression(&self) -> Compression {
+        self.compression
+    }
+
+    /// The next piece, or `None` at the end of a layer that matched its digest.
+    pub fn next(&mut self) -> Result<Option<Piece>> {
+        // The page that straddles a restart point ends the segment before it: a short piece keeps their overlap small.
+        let mut bytes = vec![0; if self.pending.is_some() { PAGE_SIZE } else { PIECE_SIZE }];
+        loop {
+            self.top_up()?;
+            let step = self.decoder.step(&self.input[self.used..], &mut bytes)?;
+            if step.consumed + step.produced == 0 {
+                return if self.between_frames && self.used == self.input.len() {
+                    Ok(None)
+                } else {
+                    Err(Error::Layer("the compressed stream is cut short".into()))
+                };
+            }
+            self.used += step.consumed;
+            self.tar_offset += step.produced as u64;
+            limits::expansion(self.layer.size).check(self.tar_offset)?;
+            self.between_frames = step.boundary == Some(Boundary::Frame);
+
+            let restart = if step.produced > 0 { self.pending.take() } else { None };
+            if let Some(boundary) = step.boundary {
+                self.consider(boundary)?;
+            }
+            if step.produced > 0 {
+                bytes.truncate(step.produced);
+                // While output is pending, zstd reports the last byte of a frame as unread, though it needed it.
+                let held_back = u64::from(self.compression == Compression::Zstd && !self.between_frames);
+                let layer_end = (self.input_offset + self.used as u64 + held_back).min(self.layer.size);
+                return Ok(Some(Piece { bytes, layer_end, restart }));
+            }
+        }
+    }
+
+    /// Makes a restart point of a boundary that is far enough from the last one.
+    fn consider(&mut self, boundary: Boundary) -> Result<()> {
+        let (start, block_bit, spacing) = match boundary {
+            Boundary::Frame => (self.used, None, FRAME_SPACING),
+            Boundary::Block { last: true, .. } => return Ok(()),
+            Boundary::Block { unused_bits, .. } => {
+                let Some(start) = self.used.checked_sub(unused_bits.div_ceil(8).into()) else { return Ok(()) };
+                (start, Some((8 - unused_bits % 8) % 8), BLOCK_SPACING)
+            }
+        };
+        let restart = Restart {
+            layer_offset: self.input_offset + start as u64,
+            tar_offset: self.tar_offset,
+            block_bit,
+            window: 0..0,
+        };
+        if restart.layer_offset >= self.last_restart.layer_offset + spacing
+            || restart.tar_offset >= self.last_restart.tar_offset + TAR_SPACING
+        {
+            let window = match block_bit {
+                Some(bit) => window::encode(self.decoder.window()?, bit, &self.input[start..])?,
+                None => Vec::new(),
+            };
+            self.last_restart = restart.clone();
+            self.pending = Some(Point { restart, window });
+        }
+        Ok(())
+    }
+
+    fn top_up(&mut self) -> Result<()> {
+        if self.input_ended || self.input.len() - self.used >= LOOKAHEAD {
+            return Ok(());
+        }
+        self.input.drain(..self.used);
+        self.input_offset += std::mem::take(&mut self.used) as u64;
+        let kept = self.input.len();
+        (&mut self.blob).take((INPUT_SIZE - kept) as u64).read_to_end(&mut self.input)?;
+        self.digest.update(&self.input[kept..]);
+        self.input_ended = self.input.len() < INPUT_SIZE;
+
+        let size = self.input_offset + self.input.len() as u64;
+        let wrong = if self.input_ended {
+            size != self.layer.size || Hash::finish(self.digest.clone()) != self.layer.digest
+        } else {
+            size > self.layer.size
+        };
+        if wrong {
+            return Err(Error::Corrupt("the layer does not match the size and digest in its manifest".into()));
+        }
+        Ok(())
+    }
+}

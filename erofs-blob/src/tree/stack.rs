@@ -1,0 +1,77 @@
+//! An image's layers seen as overlayfs merges them.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+
+use super::path::MAX_LINKS;
+use super::{Content, Node, NodeId, Tree};
+use crate::{byte_offset, page_range};
+
+/// The trees of an image's layers, bottom first.
+pub struct Stack(pub Vec<Tree>);
+
+/// What one name stands for: a node in one layer, or a directory in several, top first.
+type Merged = Vec<(usize, NodeId)>;
+
+impl Stack {
+    /// The layer and the pages of the file at `path`, or of every file below it. `None` if there is no such path.
+    /// Symbolic links are followed in `path`, but not below it.
+    pub fn pages(&self, path: &[u8]) -> Option<Vec<(usize, Range<u32>)>> {
+        let (mut found, mut pending) = (Vec::new(), vec![self.resolve(path)?]);
+        while let Some(merged) = pending.pop() {
+            if let Some(&(layer, id)) = merged.first()
+                && let Content::File { first_page, size: size @ 1.. } = self.0[layer][id].content
+            {
+                found.push((layer, page_range(byte_offset(first_page), size, u32::MAX)));
+            }
+            let directories = merged.iter().filter_map(|&(layer, id)| self.0[layer][id].children());
+            let names: BTreeSet<_> = directories.flat_map(|children| children.keys()).collect();
+            pending.extend(names.into_iter().map(|name| self.lookup(&merged, name)));
+        }
+        Some(found)
+    }
+
+    fn resolve(&self, path: &[u8]) -> Option<Merged> {
+        let reversed = |path: &[u8]| path.rsplit(|&byte| byte == b'/').map(<[u8]>::to_vec).collect::<Vec<_>>();
+        let mut trail = vec![(0..self.0.len()).rev().map(|layer| (layer, Tree::ROOT)).collect::<Merged>()];
+        let (mut components, mut links) = (reversed(path), 0);
+        while let Some(name) = components.pop() {
+            match &name[..] {
+                b"" | b"." => {}
+                b".." => trail.truncate(trail.len().max(2) - 1),
+                name => {
+                    let merged = self.lookup(trail.last()?, name);
+                    match &self.top(&merged)?.content {
+                        Content::Symlink(_) if links == MAX_LINKS => return None,
+                        Content::Symlink(target) => {
+                            links += 1;
+                            trail.truncate(if target.starts_with(b"/") { 1 } else { trail.len() });
+                            components.extend(reversed(target));
+                        }
+                        _ => trail.push(merged),
+                    }
+                }
+            }
+        }
+        trail.pop()
+    }
+
+    fn top(&self, merged: &Merged) -> Option<&Node> {
+        merged.first().map(|&(layer, id)| &self.0[layer][id])
+    }
+
+    fn lookup(&self, directory: &Merged, name: &[u8]) -> Merged {
+        let mut merged = Merged::new();
+        for &(layer, id) in directory {
+            let Some(child) = self.0[layer].child(id, name) else { continue };
+            let node = &self.0[layer][child];
+            if node.children().is_some() || (merged.is_empty() && !node.is_whiteout()) {
+                merged.push((layer, child));
+            }
+            if !matches!(node.content, Content::Directory { opaque: false, .. }) {
+                break;
+            }
+        }
+        merged
+    }
+}

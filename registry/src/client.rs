@@ -1,0 +1,258 @@
+//! The client, and its way through a registry's mirrors: in order, again and again, until its patience ends.
+
+use std::collections::HashMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use reqwest::{Method, Response};
+
+use crate::credentials::Secrets;
+use crate::endpoint::{Endpoint, Request, read_body};
+use crate::hosts::{self, Capability};
+use crate::{Credential, Error, Providers, Repository, Result};
+
+/// How soon a change to `hosts.toml` or a certificate takes effect.
+const RELOAD_AFTER: Duration = Duration::from_secs(2);
+const FIRST_BACKOFF: Duration = Duration::from_millis(50);
+const LAST_BACKOFF: Duration = Duration::from_secs(2);
+const MAX_REGISTRIES: usize = 256;
+
+/// How registries are reached.
+#[derive(Clone, Debug)]
+pub struct Settings {
+    /// Directories in the layout of containerd's `certs.d`.
+    pub hosts_dirs: Vec<PathBuf>,
+    /// Docker's `config.json`.
+    pub docker_config: Option<PathBuf>,
+    /// The kubelet's credential providers.
+    pub providers: Option<Providers>,
+    /// How long a credential helper may take.
+    pub helper_timeout: Duration,
+    /// How long a server may be silent before the request is made again.
+    pub stall_timeout: Duration,
+    /// How long a failing request is retried.
+    pub patience: Duration,
+}
+
+impl Default for Settings {
+    /// The places where containerd, nerdctl and Docker keep these things.
+    fn default() -> Self {
+        let home = std::env::home_dir();
+        let own =
+            home.iter().flat_map(|home| [".config/containerd/certs.d", ".config/docker/certs.d"].map(|d| home.join(d)));
+        let docker =
+            std::env::var_os("DOCKER_CONFIG").map(PathBuf::from).or(home.as_ref().map(|home| home.join(".docker")));
+        Self {
+            hosts_dirs: own.chain(["/etc/containerd/certs.d".into(), "/etc/docker/certs.d".into()]).collect(),
+            docker_config: docker.map(|directory| directory.join("config.json")),
+            providers: None,
+            helper_timeout: Duration::from_secs(20),
+            stall_timeout: Duration::from_secs(10),
+            patience: Duration::from_secs(10),
+        }
+    }
+}
+
+/// Connections, logins and redirects for any number of registries. Clones share them.
+#[derive(Clone)]
+pub struct Client(Arc<Shared>);
+
+struct Shared {
+    settings: Settings,
+    secrets: Secrets,
+    registries: Mutex<HashMap<String, Servers>>,
+    received: AtomicU64,
+    requests: AtomicU64,
+    retries: AtomicU64,
+}
+
+struct Servers {
+    loaded_at: Instant,
+    endpoints: Vec<Arc<Endpoint>>,
+}
+
+impl Client {
+    /// A client that has made no connection yet.
+    pub fn new(settings: Settings) -> Self {
+        let [received, requests, retries] = Default::default();
+        Self(Arc::new(Shared {
+            settings,
+            secrets: Secrets::default(),
+            registries: Mutex::default(),
+            received,
+            requests,
+            retries,
+        }))
+    }
+
+    /// Its settings.
+    pub fn settings(&self) -> &Settings {
+        &self.0.settings
+    }
+
+    /// A handle on one repository.
+    pub fn remote(&self, repository: &Repository) -> Remote {
+        Remote { client: self.clone(), repository: repository.clone(), patience: self.0.settings.patience }
+    }
+
+    /// Adds a credential for one repository. It is tried before all others, and never sent to a mirror.
+    pub fn remember(&self, repository: &Repository, credential: Credential) {
+        self.0.secrets.remember(repository, credential);
+    }
+
+    /// Bytes of blobs received so far.
+    pub fn received(&self) -> u64 {
+        self.0.received.load(Relaxed)
+    }
+
+    /// Requests for manifests and blobs made so far, retries included.
+    pub fn requests(&self) -> u64 {
+        self.0.requests.load(Relaxed)
+    }
+
+    /// Requests that failed in a way that may pass.
+    pub fn retries(&self) -> u64 {
+        self.0.retries.load(Relaxed)
+    }
+
+    pub(crate) fn count_received(&self, bytes: usize) {
+        self.0.received.fetch_add(bytes as u64, Relaxed);
+    }
+
+    pub(crate) fn blame(&self, endpoint: &Endpoint, error: &Error) {
+        tracing::warn!(%error, "a registry request failed");
+        self.0.retries.fetch_add(1, Relaxed);
+        endpoint.disfavour();
+    }
+
+    pub(crate) fn secrets(&self) -> &Secrets {
+        &self.0.secrets
+    }
+
+    fn endpoints(&self, registry: &str) -> Result<Vec<Arc<Endpoint>>> {
+        let mut registries = self.0.registries.lock();
+        let known = registries.get(registry);
+        if let Some(servers) = known.filter(|servers| servers.loaded_at.elapsed() < RELOAD_AFTER) {
+            return Ok(servers.endpoints.clone());
+        }
+        let endpoints: Vec<_> = match (hosts::load(&self.0.settings.hosts_dirs, registry), known) {
+            (Ok(hosts), _) => {
+                let keep_or_make = |host| match known.and_then(|known| known.endpoints.iter().find(|e| e.host == host))
+                {
+                    Some(unchanged) => unchanged.clone(),
+                    None => Arc::new(Endpoint::new(host, self.0.settings.stall_timeout)),
+                };
+                hosts.into_iter().map(keep_or_make).collect()
+            }
+            // A half-edited file must not fail the reads of running containers.
+            (Err(error), Some(known)) => {
+                tracing::warn!(%error, "keeping the earlier hosts of {registry}");
+                known.endpoints.clone()
+            }
+            (Err(error), None) => return Err(error),
+        };
+        if registries.len() >= MAX_REGISTRIES {
+            registries.clear();
+        }
+        registries.insert(registry.into(), Servers { loaded_at: Instant::now(), endpoints: endpoints.clone() });
+        Ok(endpoints)
+    }
+}
+
+/// One repository, reached through its registry's mirrors.
+#[derive(Clone)]
+pub struct Remote {
+    pub(crate) client: Client,
+    pub(crate) repository: Repository,
+    pub(crate) patience: Duration,
+}
+
+impl Remote {
+    /// Which repository this is.
+    pub fn repository(&self) -> &Repository {
+        &self.repository
+    }
+
+    /// The same repository, with failing requests retried for this long.
+    pub fn with_patience(&self, patience: Duration) -> Self {
+        Self { patience, ..self.clone() }
+    }
+
+    /// Whether the server that would be asked next has failed lately, so that work nobody waits for should pause.
+    pub fn is_struggling(&self) -> bool {
+        let endpoints = self.endpoints(Capability::Pull).unwrap_or_default();
+        endpoints.first().is_some_and(|first| first.recent_failure().is_some() || !first.throttled_for().is_zero())
+    }
+
+    /// Opens connections in the background, so that the requests to come do not wait for handshakes.
+    pub fn warm(&self, connections: usize) {
+        let Some(endpoint) = self.endpoints(Capability::Pull).unwrap_or_default().into_iter().next() else { return };
+        for endpoint in std::iter::repeat_n(endpoint, connections) {
+            tokio::spawn(async move {
+                let response = endpoint.send(Request::new(Method::GET, endpoint.root(""))).await?;
+                read_body(response, 1 << 16, "a greeting", endpoint.stall_timeout()).await
+            });
+        }
+    }
+
+    /// The servers that can do something, those that failed lately last.
+    fn endpoints(&self, capability: Capability) -> Result<Vec<Arc<Endpoint>>> {
+        let mut endpoints = self.client.endpoints(self.repository.host())?;
+        endpoints.retain(|endpoint| endpoint.can(capability));
+        endpoints.sort_by_key(|endpoint| endpoint.recent_failure());
+        Ok(endpoints)
+    }
+
+    /// Runs `operation` on one server after another until it succeeds. If all fail, the one that is configured
+    /// last, usually the registry itself, decides between trying again and giving up.
+    pub(crate) async fn attempt<T, F: Future<Output = Result<T>>>(
+        &self,
+        capability: Capability,
+        operation: impl Fn(Arc<Endpoint>) -> F,
+    ) -> Result<T> {
+        let (started, mut backoff) = (Instant::now(), FIRST_BACKOFF);
+        loop {
+            let mut verdict = Error::Invalid(format!("hosts.toml lets no host of {} do that", self.repository.host()));
+            let last = self.client.endpoints(self.repository.host())?.into_iter().rfind(|e| e.can(capability));
+            for endpoint in self.endpoints(capability)? {
+                let error = match endpoint.throttled_for() {
+                    Duration::ZERO => {
+                        self.client.0.requests.fetch_add(1, Relaxed);
+                        let error = match operation(endpoint.clone()).await {
+                            Ok(value) => return Ok(value),
+                            Err(error) => error,
+                        };
+                        if let Error::Unavailable { .. } = error {
+                            self.client.blame(&endpoint, &error);
+                        }
+                        error
+                    }
+                    wait => {
+                        let message = format!("{} asks for a pause of {wait:.0?}", endpoint.name());
+                        Error::Unavailable { message, retry_after: Some(wait) }
+                    }
+                };
+                if last.as_ref().is_some_and(|last| last.host == endpoint.host) {
+                    verdict = error;
+                }
+            }
+            let Error::Unavailable { retry_after, .. } = verdict else { return Err(verdict) };
+            let wait = retry_after.unwrap_or_default() + backoff.mul_f64(0.5 + fastrand::f64());
+            if started.elapsed() + wait > self.patience {
+                return Err(verdict);
+            }
+            tokio::time::sleep(wait).await;
+            backoff = (backoff * 2).min(LAST_BACKOFF);
+        }
+    }
+
+    /// One request to one server, logged in, with any status but success turned into an error.
+    pub(crate) async fn call(&self, endpoint: &Endpoint, request: &Request, push: bool) -> Result<Response> {
+        endpoint
+            .accept(endpoint.session(self.repository.name(), push).send(&self.client, endpoint, request).await?)
+            .await
+    }
+}

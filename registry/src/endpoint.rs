@@ -1,0 +1,332 @@
+//! One server of a registry: its connections, its redirects, and how it has been behaving.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use reqwest::header::{CONTENT_LENGTH, CONTENT_TYPE, HeaderMap, HeaderName, HeaderValue, LOCATION, RETRY_AFTER};
+use reqwest::{Certificate, Identity, Method, Response, Url};
+
+use crate::hosts::{Capability, Host};
+use crate::session::Session;
+use crate::{Digest, Error, Repository, Result, Upload, is_loopback, text};
+
+const MAX_REDIRECTS: usize = 10;
+/// How long a server that failed is asked only after the others.
+const DISFAVOUR: Duration = Duration::from_secs(20);
+const MAX_RETRY_AFTER: u64 = 600;
+/// Logins and redirects kept for one server. Forgetting them costs only a round trip.
+const MAX_REMEMBERED: usize = 4096;
+const IDLE_CONNECTIONS: usize = 32;
+/// An upload that is slower than this many bytes a second counts as stalled.
+const SLOWEST_UPLOAD: u64 = 50_000;
+
+#[derive(Clone)]
+pub struct Request {
+    pub method: Method,
+    pub url: Url,
+    pub headers: HeaderMap,
+    /// Headers that do not follow a redirect to another origin.
+    pub secrets: HeaderMap,
+    pub body: Option<Upload>,
+}
+
+impl Request {
+    pub fn new(method: Method, url: Url) -> Self {
+        Self { method, url, headers: HeaderMap::new(), secrets: HeaderMap::new(), body: None }
+    }
+
+    pub fn header(mut self, name: HeaderName, value: &str) -> Self {
+        self.headers.extend(HeaderValue::try_from(value).ok().map(|value| (name, value)));
+        self
+    }
+
+    pub fn body(self, content_type: &str, body: Upload) -> Self {
+        let request = self.header(CONTENT_TYPE, content_type).header(CONTENT_LENGTH, &body.size().to_string());
+        Self { body: Some(body), ..request }
+    }
+}
+
+/// What sets one pool of connections apart from another.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct Pool {
+    tls: bool,
+    loopback: bool,
+    identity: bool,
+}
+
+pub struct Endpoint {
+    pub host: Host,
+    name: String,
+    stall_timeout: Duration,
+    base: Mutex<Url>,
+    scheme_settled: AtomicBool,
+    pools: Mutex<HashMap<Pool, reqwest::Client>>,
+    sessions: Mutex<HashMap<(String, bool), Arc<Session>>>,
+    redirects: Mutex<HashMap<Digest, Url>>,
+    failed_at: Mutex<Option<Instant>>,
+    throttled_until: Mutex<Option<Instant>>,
+}
+
+impl Endpoint {
+    pub fn new(host: Host, stall_timeout: Duration) -> Self {
+        let name = match host.base.authority() {
+            "registry-1.docker.io" => "docker.io",
+            name => name,
+        };
+        Self {
+            name: name.into(),
+            stall_timeout,
+            base: host.base.clone().into(),
+            scheme_settled: (!host.either_scheme).into(),
+            host,
+            pools: Mutex::default(),
+            sessions: Mutex::default(),
+            redirects: Mutex::default(),
+            failed_at: Mutex::default(),
+            throttled_until: Mutex::default(),
+        }
+    }
+
+    /// The host and port, as credentials are filed under it.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    pub fn stall_timeout(&self) -> Duration {
+        self.stall_timeout
+    }
+
+    pub fn can(&self, capability: Capability) -> bool {
+        self.host.capabilities.as_ref().is_none_or(|listed| listed.contains(&capability))
+    }
+
+    pub fn uses_tls(&self) -> bool {
+        self.base.lock().scheme() == "https"
+    }
+
+    pub fn owns(&self, url: &Url) -> bool {
+        self.base.lock().origin() == url.origin()
+    }
+
+    /// The URL of `path` below the API's root.
+    pub fn root(&self, path: &str) -> Url {
+        let mut url = self.base.lock().clone();
+        url.set_path(&format!("{}/{path}", url.path().trim_end_matches('/')));
+        url
+    }
+
+    /// The URL of `path` in a repository. A mirror is told which registry it stands in for.
+    pub fn url(&self, repository: &Repository, path: &str) -> Url {
+        let mut url = self.root(&format!("{}/{path}", repository.name()));
+        if self.name != repository.host() {
+            url.query_pairs_mut().append_pair("ns", repository.host());
+        }
+        url
+    }
+
+    pub fn session(&self, name: &str, push: bool) -> Arc<Session> {
+        let mut sessions = self.sessions.lock();
+        if sessions.len() >= MAX_REMEMBERED {
+            sessions.clear();
+        }
+        sessions.entry((name.into(), push)).or_insert_with(|| Arc::new(Session::new(name, push))).clone()
+    }
+
+    /// Where this server last sent us for a blob.
+    pub fn redirect(&self, blob: Digest) -> Option<Url> {
+        self.redirects.lock().get(&blob).cloned()
+    }
+
+    pub fn set_redirect(&self, blob: Digest, url: Option<Url>) {
+        let mut redirects = self.redirects.lock();
+        if redirects.len() >= MAX_REMEMBERED {
+            redirects.clear();
+        }
+        match url {
+            Some(url) => redirects.insert(blob, url),
+            None => redirects.remove(&blob),
+        };
+    }
+
+    pub fn disfavour(&self) {
+        *self.failed_at.lock() = Some(Instant::now());
+    }
+
+    /// When it last failed, if that still counts.
+    pub fn recent_failure(&self) -> Option<Instant> {
+        self.failed_at.lock().filter(|at| at.elapsed() < DISFAVOUR)
+    }
+
+    /// How much longer it has asked to be left alone.
+    pub fn throttled_for(&self) -> Duration {
+        self.throttled_until.lock().map_or(Duration::ZERO, |until| until.saturating_duration_since(Instant::now()))
+    }
+
+    /// The error for a 429 or 5xx answer.
+    pub fn overloaded(&self, response: &Response, message: String) -> Error {
+        let retry_after = response.headers().get(RETRY_AFTER).and_then(|value| {
+            let value = value.to_str().ok()?.trim();
+            let until = || httpdate::parse_http_date(value).ok()?.duration_since(std::time::SystemTime::now()).ok();
+            let wait = value.parse().map(Duration::from_secs).ok().or_else(until)?;
+            Some(wait.min(Duration::from_secs(MAX_RETRY_AFTER)))
+        });
+        *self.throttled_until.lock() = retry_after.map(|wait| Instant::now() + wait);
+        Error::Unavailable { message, retry_after }
+    }
+
+    /// Passes a successful response, and turns any other into an error with the registry's own explanation.
+    pub async fn accept(&self, response: Response) -> Result<Response> {
+        let status = response.status();
+        if status.is_success() {
+            return Ok(response);
+        }
+        let own = self.owns(response.url());
+        let message = format!("{} answered {status}", response.url().authority());
+        let error = match status.as_u16() {
+            408 | 416 | 429 | 500.. => self.overloaded(&response, message),
+            // A signed URL that has expired is refused in any of several ways. The registry will give a new one.
+            _ if !own => Error::unavailable(message),
+            404 => Error::NotFound(message),
+            _ => Error::Invalid(message),
+        };
+        let body = read_body(response, 1 << 16, "an error", self.stall_timeout).await.unwrap_or_default();
+        let body: serde_json::Value = serde_json::from_slice(&body).unwrap_or_default();
+        Err(match body["errors"][0]["message"].as_str() {
+            Some(explanation) if own => error.about(text::escape(explanation)),
+            _ => error,
+        })
+    }
+
+    /// Sends a request. On loopback, the first one also finds out whether the server speaks TLS.
+    pub async fn send(&self, mut request: Request) -> Result<Response> {
+        request.secrets.extend(self.host.headers.clone());
+        let base = self.base.lock().clone();
+        if self.host.either_scheme && request.url.authority() == base.authority() {
+            request.url.set_scheme(base.scheme()).ok();
+        }
+        let mut outcome = self.follow(&request, &base).await;
+        if self.scheme_settled.load(Relaxed) || request.url.origin() != base.origin() {
+            return outcome;
+        }
+        // A TLS server answers plain HTTP with 400, or hangs up.
+        if outcome.as_ref().map_or_else(|error| matches!(error, Error::Unavailable { .. }), |r| r.status() == 400) {
+            let (mut other, scheme) = (base.clone(), if base.scheme() == "http" { "https" } else { "http" });
+            other.set_scheme(scheme).and(request.url.set_scheme(scheme)).ok();
+            match self.follow(&request, &other).await {
+                Err(Error::Unavailable { .. }) => return outcome,
+                second => outcome = second,
+            }
+            if outcome.is_ok() {
+                *self.base.lock() = other;
+            }
+        }
+        self.scheme_settled.fetch_or(outcome.is_ok(), Relaxed);
+        outcome
+    }
+
+    /// Sends a request and follows its redirects. Its secrets go only to the origin of `home`.
+    pub async fn follow(&self, request: &Request, home: &Url) -> Result<Response> {
+        let mut url = request.url.clone();
+        for _ in 0..MAX_REDIRECTS {
+            let (host, at_home) = (url.authority().to_owned(), url.origin() == home.origin());
+            let pool = Pool { tls: url.scheme() == "https", loopback: is_loopback(&host), identity: at_home };
+            let mut builder =
+                self.pool(pool)?.request(request.method.clone(), url.clone()).headers(request.headers.clone());
+            if at_home {
+                builder = builder.headers(request.secrets.clone());
+            }
+            let mut timeout = self.stall_timeout;
+            if let Some(body) = &request.body {
+                timeout = 6 * timeout + Duration::from_secs(body.size() / SLOWEST_UPLOAD);
+                builder = builder.body(body.open()?);
+            }
+            let response = tokio::time::timeout(timeout, builder.send())
+                .await
+                .map_err(|_| Error::unavailable(format!("{host} did not answer within {timeout:?}")))?
+                .map_err(|error| Error::transport(&host, error))?;
+
+            let location = response.headers().get(LOCATION).filter(|_| response.status().is_redirection());
+            let Some(next) = location.and_then(|location| url.join(location.to_str().ok()?).ok()) else {
+                return Ok(response);
+            };
+            if pool.tls && next.scheme() != "https" && !is_loopback(next.authority()) {
+                return Err(Error::Invalid(format!("{host} redirects from TLS to plain HTTP")));
+            }
+            if request.method == Method::POST && request.body.is_some() && next.origin() != home.origin() {
+                return Err(Error::Invalid(format!("{host} redirects a login to another host")));
+            }
+            read_body(response, 1 << 16, "a redirect", self.stall_timeout).await.ok();
+            url = next;
+        }
+        Err(Error::Invalid(format!("{} redirects more than {MAX_REDIRECTS} times", self.name)))
+    }
+
+    fn pool(&self, mut pool: Pool) -> Result<reqwest::Client> {
+        pool.identity &= self.host.identity.is_some();
+        let mut pools = self.pools.lock();
+        if let Some(client) = pools.get(&pool) {
+            return Ok(client.clone());
+        }
+        let client = self.connect(pool).map_err(|error| {
+            Error::Invalid(format!(
+                "cannot set up TLS; check `ca` and `client`: {}",
+                Error::transport(&self.name, error)
+            ))
+        })?;
+        Ok(pools.entry(pool).or_insert(client).clone())
+    }
+
+    /// HTTP/1.1 only: on a shared HTTP/2 connection, a reader's few pages would queue behind a bulk download.
+    fn connect(&self, pool: Pool) -> reqwest::Result<reqwest::Client> {
+        install_crypto();
+        let mut builder = reqwest::Client::builder()
+            .user_agent(concat!("lazuli/", env!("CARGO_PKG_VERSION")))
+            .redirect(reqwest::redirect::Policy::none())
+            .pool_max_idle_per_host(IDLE_CONNECTIONS)
+            .http1_only();
+        if pool.loopback {
+            builder = builder.no_proxy();
+        }
+        if !pool.tls {
+            // Loading the system's authorities takes longer than a round trip.
+            return if pool.loopback { builder.tls_certs_only([]) } else { builder }.build();
+        }
+        for pem in &self.host.authorities {
+            builder = builder.tls_certs_merge(Certificate::from_pem_bundle(pem.as_bytes())?);
+        }
+        if let Some(pem) = self.host.identity.as_ref().filter(|_| pool.identity) {
+            builder = builder.identity(Identity::from_pem(pem.as_bytes())?);
+        }
+        builder.tls_danger_accept_invalid_certs(self.host.skip_verify).build()
+    }
+}
+
+/// Chooses the process's cryptography for TLS. `reqwest` needs that before it builds any client, even a plain one.
+pub fn install_crypto() {
+    #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds quickly with only a C compiler")]
+    rustls::crypto::ring::default_provider().install_default().ok();
+}
+
+/// The next part of a body, or `None` at its end.
+pub async fn read_chunk(response: &mut Response, stall_timeout: Duration) -> Result<Option<Bytes>> {
+    let chunk = tokio::time::timeout(stall_timeout, response.chunk()).await;
+    let host = response.url().authority();
+    let chunk = chunk.map_err(|_| Error::unavailable(format!("{host} sent nothing for {stall_timeout:?}")))?;
+    chunk.map_err(|error| Error::transport(host, error))
+}
+
+/// A whole body of at most `limit` bytes.
+pub async fn read_body(mut response: Response, limit: u64, what: &str, stall_timeout: Duration) -> Result<Bytes> {
+    let mut body = Vec::new();
+    while let Some(chunk) = read_chunk(&mut response, stall_timeout).await? {
+        if (body.len() + chunk.len()) as u64 > limit {
+            return Err(Error::Invalid(format!("over the limit on the size of {what} ({limit} bytes)")));
+        }
+        body.extend(chunk);
+    }
+    Ok(body.into())
+}

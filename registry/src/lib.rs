@@ -1,0 +1,32 @@
+//! An OCI distribution client built for ranged reads that go on for as long as a container runs.
+//!
+//! `oci-client` does not fit that job: it neither remembers redirects nor logs in again after a refusal, and has no
+//! client certificates, path prefixes or ordered mirrors. So this crate stands directly on `reqwest`.
+//!
+//! A request passes from [`Remote`] (mirrors, retries) through `session` (logins) to `endpoint` (redirects, TLS).
+
+pub mod artifact;
+mod auth;
+mod client;
+mod credentials;
+mod digest;
+mod endpoint;
+mod error;
+mod hosts;
+pub mod manifest;
+mod pull;
+mod push;
+mod range;
+mod reference;
+mod session;
+pub mod text;
+
+pub use client::{Client, Remote, Settings};
+pub use credentials::{Credential, Providers};
+pub use digest::Digest;
+pub use endpoint::install_crypto;
+pub use error::{Error, Result};
+pub use pull::{Document, Image};
+pub use push::Upload;
+pub use range::BlobReader;
+pub use reference::{Reference, Repository, is_loopback};

@@ -1,0 +1,100 @@
+//! Pushing blobs and manifests.
+
+use std::path::PathBuf;
+
+use bytes::Bytes;
+use reqwest::Method;
+use reqwest::header::{CONTENT_LENGTH, LOCATION};
+
+use crate::endpoint::Request;
+use crate::hosts::Capability;
+use crate::manifest::{Descriptor, ImageIndex};
+use crate::{Digest, Document, Error, Remote, Result};
+
+/// Content that can be sent more than once.
+#[derive(Clone)]
+pub enum Upload {
+    /// In memory.
+    Bytes(Bytes),
+    /// In a file of this size.
+    File(PathBuf, u64),
+}
+
+impl From<Vec<u8>> for Upload {
+    fn from(bytes: Vec<u8>) -> Self {
+        Self::Bytes(bytes.into())
+    }
+}
+
+impl Upload {
+    pub(crate) fn size(&self) -> u64 {
+        match self {
+            Self::Bytes(bytes) => bytes.len() as u64,
+            Self::File(_, size) => *size,
+        }
+    }
+
+    pub(crate) fn open(&self) -> Result<reqwest::Body> {
+        Ok(match self {
+            Self::Bytes(bytes) => bytes.clone().into(),
+            Self::File(path, _) => {
+                let file = std::fs::File::open(path)
+                    .map_err(|error| Error::Invalid(format!("{}: {error}", path.display())))?;
+                reqwest::Body::wrap_stream(tokio_util::io::ReaderStream::with_capacity(
+                    tokio::fs::File::from(file),
+                    256 << 10,
+                ))
+            }
+        })
+    }
+}
+
+impl Remote {
+    /// Uploads a blob, unless the repository has it.
+    pub async fn push_blob(&self, digest: Digest, content: Upload) -> Result<()> {
+        let pushed = self.attempt(Capability::Push, async |endpoint| {
+            let url = |path: &str| endpoint.url(&self.repository, path);
+            match self.call(&endpoint, &Request::new(Method::HEAD, url(&format!("blobs/{digest}"))), true).await {
+                Ok(_) => return Ok(()),
+                Err(denied @ Error::Denied(_)) => return Err(denied),
+                // Where a redirect refuses HEAD, the only way to be sure is to upload.
+                Err(_) => {}
+            }
+            let start = Request::new(Method::POST, url("blobs/uploads/")).header(CONTENT_LENGTH, "0");
+            let response = self.call(&endpoint, &start, true).await?;
+            let location =
+                response.headers().get(LOCATION).and_then(|location| response.url().join(location.to_str().ok()?).ok());
+            let mut location =
+                location.ok_or_else(|| Error::Invalid("the registry names no place to upload to".into()))?;
+            location.query_pairs_mut().append_pair("digest", &digest.to_string());
+            let upload = Request::new(Method::PUT, location).body("application/octet-stream", content.clone());
+            self.call(&endpoint, &upload, true).await.map(drop)
+        });
+        pushed.await.map_err(|error| error.about(format!("pushing to {}", self.repository)))
+    }
+
+    /// Stores a manifest under a tag or its digest. Tells whether the registry has taken note of its subject.
+    pub async fn push_document(&self, selector: &str, document: &Document) -> Result<bool> {
+        let pushed = self.attempt(Capability::Push, async |endpoint| {
+            let request = Request::new(Method::PUT, endpoint.url(&self.repository, &format!("manifests/{selector}")));
+            let request = request.body(&document.descriptor.media_type, Upload::Bytes(document.bytes.clone()));
+            Ok(self.call(&endpoint, &request, true).await?.headers().contains_key("oci-subject"))
+        });
+        pushed.await.map_err(|error| error.about(format!("pushing {selector} to {}", self.repository)))
+    }
+
+    /// Lists `referrer` under the tag that stands in for the referrers API, in place of any of the same type.
+    pub(crate) async fn push_referrer(&self, subject: Digest, referrer: Descriptor) -> Result<()> {
+        let tag = format!("sha256-{}", subject.hex());
+        let mut index = match self.document_from(Capability::Push, &tag).await {
+            Ok(document) => {
+                document.index()?.ok_or_else(|| Error::Invalid(format!("the tag {tag} is not a referrers list")))?
+            }
+            Err(Error::NotFound(_)) => ImageIndex::new(Vec::new()),
+            Err(error) => return Err(error),
+        };
+        index.manifests.retain(|entry| entry.artifact_type != referrer.artifact_type);
+        index.manifests.push(referrer);
+        self.push_document(&tag, &Document::of(&index)?).await.map(drop)
+    }
+}

@@ -1,0 +1,190 @@
+//! Reading a range of a blob, across cut connections, expired redirects and servers that ignore `Range`.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use reqwest::header::{ACCEPT_ENCODING, CONTENT_RANGE, RANGE};
+use reqwest::{Method, Response};
+
+use crate::endpoint::{Endpoint, Request, read_chunk};
+use crate::hosts::Capability;
+use crate::{Digest, Error, Remote, Result};
+
+/// The pause before asking again after a body that brought nothing new.
+const FRUITLESS_PAUSE: Duration = Duration::from_millis(100);
+
+impl Remote {
+    /// Prepares to read `range` of the blob with this digest and size.
+    pub fn read(&self, digest: Digest, size: u64, range: Range<u64>) -> BlobReader {
+        BlobReader { remote: self.clone(), digest, size, range, body: None, served_by: Vec::new() }
+    }
+}
+
+/// The bytes of one range, in order. They are not checked: only the caller knows what a part of a blob should be.
+pub struct BlobReader {
+    remote: Remote,
+    digest: Digest,
+    size: u64,
+    /// What is still to be returned.
+    range: Range<u64>,
+    body: Option<Body>,
+    served_by: Vec<Arc<Endpoint>>,
+}
+
+struct Body {
+    endpoint: Arc<Endpoint>,
+    response: Response,
+    /// The position in the blob of its next byte.
+    offset: u64,
+    is_whole_blob: bool,
+}
+
+impl BlobReader {
+    /// Makes the request, and tells whether the server ignored the range and is sending the whole blob.
+    pub async fn open(&mut self) -> Result<bool> {
+        Ok(self.body().await?.is_whole_blob && self.range != (0..self.size))
+    }
+
+    /// Returns the whole blob from now on, instead of the range.
+    pub fn widen(&mut self) {
+        self.range = 0..self.size;
+        self.body.take_if(|body| body.offset > 0);
+    }
+
+    /// The position in the blob of the next byte.
+    pub fn position(&self) -> u64 {
+        self.range.start
+    }
+
+    /// The next bytes, or `None` at the end of the range.
+    pub async fn next(&mut self) -> Result<Option<Bytes>> {
+        let mut failing_since = None;
+        while !self.range.is_empty() {
+            let wanted = self.range.clone();
+            let body = self.body().await?;
+            let endpoint = body.endpoint.clone();
+            let error = match read_chunk(&mut body.response, endpoint.stall_timeout()).await {
+                Ok(Some(chunk)) => {
+                    let start = body.offset;
+                    body.offset += chunk.len() as u64;
+                    self.remote.client.count_received(chunk.len());
+                    let within =
+                        |at: u64| usize::try_from(at.saturating_sub(start)).map_or(chunk.len(), |n| n.min(chunk.len()));
+                    let part = chunk.slice(within(wanted.start)..within(wanted.end));
+                    if part.is_empty() {
+                        continue;
+                    }
+                    self.range.start += part.len() as u64;
+                    return Ok(Some(part));
+                }
+                Ok(None) => Error::unavailable(format!("{} sent less than was asked for", endpoint.name())),
+                Err(error) => error,
+            };
+            self.body = None;
+            self.remote.client.blame(&endpoint, &error);
+            match failing_since {
+                None => failing_since = Some(Instant::now()),
+                Some(since) if since.elapsed() >= self.remote.patience => return Err(error.about(self.name())),
+                Some(_) => tokio::time::sleep(FRUITLESS_PAUSE.mul_f64(1.0 + fastrand::f64())).await,
+            }
+        }
+        Ok(None)
+    }
+
+    /// All the bytes that are left.
+    pub async fn rest(&mut self) -> Result<Bytes> {
+        let mut bytes = Vec::new();
+        while let Some(chunk) = self.next().await? {
+            bytes.extend(chunk);
+        }
+        Ok(bytes.into())
+    }
+
+    /// Reports that the bytes were wrong, so that the next reader tries another mirror, or a fresh redirect.
+    pub fn distrust(&self) {
+        for endpoint in &self.served_by {
+            let error = Error::unavailable(format!("{} sent wrong bytes of {}", endpoint.name(), self.digest));
+            self.remote.client.blame(endpoint, &error);
+            endpoint.set_redirect(self.digest, None);
+        }
+    }
+
+    fn name(&self) -> String {
+        format!("{}@{}", self.remote.repository, self.digest)
+    }
+
+    async fn body(&mut self) -> Result<&mut Body> {
+        let body = match self.body.take() {
+            Some(body) => body,
+            None => {
+                let wanted =
+                    Wanted { remote: &self.remote, digest: self.digest, size: self.size, range: self.range.clone() };
+                let body = self.remote.attempt(Capability::Pull, |endpoint| wanted.request(endpoint)).await;
+                let body = body.map_err(|error| error.about(self.name()))?;
+                if !self.served_by.iter().any(|known| Arc::ptr_eq(known, &body.endpoint)) {
+                    self.served_by.push(body.endpoint.clone());
+                }
+                body
+            }
+        };
+        Ok(self.body.insert(body))
+    }
+}
+
+struct Wanted<'a> {
+    remote: &'a Remote,
+    digest: Digest,
+    size: u64,
+    range: Range<u64>,
+}
+
+impl Wanted<'_> {
+    /// Always one range, since many servers refuse several, and never HEAD, which signed URLs refuse.
+    async fn request(&self, endpoint: Arc<Endpoint>) -> Result<Body> {
+        let get = |url| match Request::new(Method::GET, url).header(ACCEPT_ENCODING, "identity") {
+            request if self.range == (0..self.size) => request,
+            request => {
+                request.header(RANGE, &format!("bytes={}-{}", self.range.start, self.range.end.saturating_sub(1)))
+            }
+        };
+        let mut response = None;
+        if let Some(url) = endpoint.redirect(self.digest) {
+            response = endpoint.send(get(url)).await.ok().filter(|response| response.status().is_success());
+        }
+        let response = match response {
+            Some(response) => response,
+            None => {
+                endpoint.set_redirect(self.digest, None);
+                let url = endpoint.url(&self.remote.repository, &format!("blobs/{}", self.digest));
+                let response = self.remote.call(&endpoint, &get(url.clone()), false).await?;
+                let moved = response.url().path() != url.path() || !endpoint.owns(response.url());
+                endpoint.set_redirect(self.digest, moved.then(|| response.url().clone()));
+                response
+            }
+        };
+        let stated = response.headers().get(CONTENT_RANGE).and_then(|value| value.to_str().ok());
+        let (offset, is_whole_blob) =
+            self.locate(response.status() == 206, stated, response.content_length()).ok_or_else(|| {
+                Error::unavailable(format!("{} answered with another range than was asked for", endpoint.name()))
+            })?;
+        Ok(Body { endpoint, response, offset, is_whole_blob })
+    }
+
+    /// Where a body starts and whether it is the whole blob, from headers that may be missing or disagree.
+    fn locate(&self, partial: bool, content_range: Option<&str>, length: Option<u64>) -> Option<(u64, bool)> {
+        let stated = content_range.and_then(|value| {
+            value.trim_start_matches(['b', 'y', 't', 'e', 's', ' ', '=']).split('-').next()?.parse().ok()
+        });
+        let located = match (length, stated) {
+            (Some(length), _) if length == self.size => (0, true),
+            (_, Some(start)) => (start, false),
+            (Some(length), None) if length == self.range.end - self.range.start => (self.range.start, false),
+            (None, None) if partial => (self.range.start, false),
+            (None, None) => (0, true),
+            (Some(_), None) => return None,
+        };
+        (located.0 <= self.range.start).then_some(located)
+    }
+}

@@ -1,0 +1,118 @@
+//! The login to one repository on one server, shared by all requests and renewed by one of them at a time.
+
+use std::time::Instant;
+
+use reqwest::Response;
+use reqwest::header::AUTHORIZATION;
+
+use crate::auth::{Challenge, Login, log_in};
+use crate::endpoint::{Endpoint, Request};
+use crate::{Client, Error, Result};
+
+/// A request gives up after being refused this often, even if others keep renewing the login.
+const MAX_REFUSALS: usize = 10;
+
+pub struct Session {
+    name: String,
+    scope: String,
+    state: tokio::sync::Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    challenge: Option<Challenge>,
+    login: Login,
+    /// Counts logins, so that of many requests refused at once only the first logs in again.
+    generation: u64,
+    /// Why the latest login failed, for the requests that waited for it.
+    failure: Option<Error>,
+}
+
+impl Session {
+    pub fn new(name: &str, push: bool) -> Self {
+        let scope = format!("repository:{name}:pull{}", if push { ",push" } else { "" });
+        Self { name: name.into(), scope, state: Default::default() }
+    }
+
+    /// Sends `request`, logging in as often as there is another credential to try.
+    pub async fn send(&self, client: &Client, endpoint: &Endpoint, request: &Request) -> Result<Response> {
+        let mut attempt = Attempt { client, endpoint, next_source: 0, trouble: None };
+        for _ in 0..MAX_REFUSALS {
+            let mut state = self.state.lock().await;
+            if state.login.renew_at.is_some_and(|at| at <= Instant::now()) {
+                self.renew(&mut state, &mut attempt).await?;
+            }
+            let (mut request, generation) = (request.clone(), state.generation);
+            request.secrets.extend(state.login.header.clone().map(|login| (AUTHORIZATION, login)));
+            drop(state);
+
+            let response = endpoint.send(request).await?;
+            // A challenge from where a redirect led is not answered: that would hand credentials to another host.
+            if !matches!(response.status().as_u16(), 401 | 403) || !endpoint.owns(response.url()) {
+                return Ok(response);
+            }
+            let challenge = Challenge::parse(response.headers());
+            attempt.trouble.get_or_insert(Error::Denied(format!("it answered {}", response.status())));
+            // Reading the body keeps the connection.
+            crate::endpoint::read_body(response, 1 << 16, "a refusal", endpoint.stall_timeout()).await.ok();
+            let mut state = self.state.lock().await;
+            if state.generation == generation {
+                state.challenge = challenge.or(state.challenge.take());
+                self.renew(&mut state, &mut attempt).await?;
+            } else if let Some(failure) = &state.failure {
+                return Err(failure.clone());
+            }
+        }
+        Err(attempt.denial())
+    }
+
+    async fn renew(&self, state: &mut State, attempt: &mut Attempt<'_>) -> Result<()> {
+        let outcome = match &state.challenge {
+            Some(challenge) => attempt.log_in(challenge, &self.name, &self.scope).await,
+            None => Err(attempt.denial()),
+        };
+        state.generation += 1;
+        state.failure = outcome.as_ref().err().cloned();
+        state.login = outcome.as_ref().cloned().unwrap_or_default();
+        outcome.map(drop)
+    }
+}
+
+/// One request's way through the sources of credentials.
+struct Attempt<'a> {
+    client: &'a Client,
+    endpoint: &'a Endpoint,
+    next_source: usize,
+    /// The most telling thing that went wrong.
+    trouble: Option<Error>,
+}
+
+impl Attempt<'_> {
+    async fn log_in(&mut self, challenge: &Challenge, name: &str, scope: &str) -> Result<Login> {
+        let host = self.endpoint.name();
+        for source in self.client.secrets().sources(host, name).into_iter().skip(self.next_source) {
+            self.next_source += 1;
+            match source.read(self.client.settings(), host, name).await {
+                Ok(None) => {}
+                Ok(Some(credential)) => match log_in(self.endpoint, challenge, scope, credential).await {
+                    Err(denied @ Error::Denied(_)) => drop(self.trouble.get_or_insert(denied)),
+                    outcome => return outcome,
+                },
+                Err(error) => {
+                    tracing::warn!(%host, %error, "cannot read a credential");
+                    self.trouble = Some(error);
+                }
+            }
+        }
+        Err(self.denial())
+    }
+
+    fn denial(&self) -> Error {
+        let (host, trouble) = (self.endpoint.name(), self.trouble.as_ref().map(Error::to_string).unwrap_or_default());
+        let file = self.client.settings().docker_config.as_ref();
+        let place = file.map(|file| format!(" (credentials are read from {})", file.display())).unwrap_or_default();
+        Error::Denied(format!(
+            "{host} denies access: {trouble}; check the name, or log in with `docker login {host}`{place}"
+        ))
+    }
+}
