@@ -25,6 +25,9 @@ const BUFFERED_CHUNKS: usize = 64;
 /// A pack that brings nothing for this long, plus a few round trips, is not waited for.
 const STALL: Duration = Duration::from_millis(300);
 
+/// A pack's speed is not judged by fewer pages than this, since they arrive in blocks.
+const SAMPLE_PAGES: u64 = 256;
+
 /// A pack that is being downloaded.
 pub struct PackStream {
     chunks: mpsc::Receiver<io::Result<Bytes>>,
@@ -36,6 +39,10 @@ struct Progress {
     started: Instant,
     advanced: Instant,
     done: u64,
+}
+
+impl Default for Progress {
+ fn default() -> Self { Self { started: Instant::now(), advanced: Instant::now(), done: 0 } }
 }
 
 /// The pages that a pack will bring to one blob.
@@ -55,8 +62,8 @@ impl Promise {
         }
         let Some(runs) = &self.runs else { return Some(u32::MAX) };
         let (run, &position) = runs.get_key_value(&page)?;
-        let per_page = (progress.advanced - progress.started).as_secs_f64() / progress.done.max(1) as f64;
-        (per_page * position.saturating_sub(progress.done) as f64 <= 3.0 * own.as_secs_f64()).then_some(run.end)
+        let per_page = (progress.advanced - progress.started).as_secs_f64() / progress.done.max(SAMPLE_PAGES) as f64;
+        (per_page * position.saturating_sub(progress.done) as f64 <= (3 * own + STALL).as_secs_f64()).then_some(run.end)
     }
 }
 
@@ -114,10 +121,10 @@ impl PackStream {
 
     /// Readers of `blobs` wait for the pack from this call on. The future writes it; dropping that stops it.
     pub fn apply(self, blobs: Vec<Arc<Blob>>) -> impl Future<Output = Result<()>> + Send {
-        let progress = Progress { started: Instant::now(), advanced: Instant::now(), done: 0 };
+        
         let promises = Promises {
             blobs: blobs.into_iter().map(|blob| (blob.key, blob)).collect(),
-            progress: Arc::new(progress.into()),
+            progress: Arc::default(),
         };
         promises.list(None);
         async move {
@@ -130,7 +137,8 @@ impl PackStream {
 fn unpack(promises: &Promises, input: Chunks) -> Result<()> {
     let _precedence = promises.blobs.values().next().map(|blob| blob.shared.traffic.reader());
     let (mut reader, runs) = Reader::open(input)?;
-    promises.list(Some(&runs));
+    *promises.progress.lock() = Progress::default();
+promises.list(Some(&runs));
     let last_needed =
         runs.iter().rposition(|run| promises.blobs.get(&run.blob).is_some_and(|blob| !blob.has(&run.pages)));
     for run in &runs[..last_needed.map_or(0, |last| last + 1)] {

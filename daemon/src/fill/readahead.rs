@@ -11,8 +11,7 @@ use super::blob::{Blob, State};
 use super::flight::Flight;
 use crate::metrics::Cause;
 
-/// The most that is fetched on speculation for one miss.
-const MAX_NEIGHBOURS: u64 = 4 << 20;
+
 /// A reader that has come this far without a gap is taken to be streaming.
 const STREAM_THRESHOLD: u64 = 2 << 20;
 /// How much of the link's time one request of a stream may take.
@@ -25,7 +24,7 @@ pub(super) fn launch_for_miss(blob: &Arc<Blob>, state: &mut State, pages: Range<
     let (first, last) = (table.segment_of(pages.start), table.segment_of(pages.end - 1));
     // What a pack leaves out is rarely followed by more.
     let spare =
-        if state.promises.is_empty() { source.link.bytes_in(source.link.round_trip()).min(MAX_NEIGHBOURS) } else { 0 };
+        if state.promises.is_empty() { source.link.bytes_in(source.link.round_trip()).min(blob.shared.config.max_readahead.0 / 4) } else { 0 };
 
     let needed = table.layer_range(first..last + 1);
     let end =
@@ -54,7 +53,7 @@ pub(super) fn keep_streaming(blob: &Arc<Blob>, state: &mut State, page: u32) {
     {
         return;
     }
-    let request = (read / 2).min(source.link.bytes_in(STREAM_REQUEST));
+    let request = (read / 2).min(source.link.bytes_in(STREAM_REQUEST)).min(blob.shared.config.max_readahead.0);
     let within = |first: usize, end: usize, bytes: u64| {
         let range = table.layer_range(first..end);
         range.end - range.start <= bytes

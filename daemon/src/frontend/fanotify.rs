@@ -16,7 +16,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned, transmut
 
 use super::journal::{Journal, Record, SLOT_SIZE, Slot};
 use super::listener::Listener;
-use super::sparse::SparseCache;
+use super::sparse::{Access, SparseCache};
 use super::{Frontend, Kind, Mountable};
 use crate::fill::{Blobs, Cache, Shared};
 use crate::mount::Erofs;
@@ -105,7 +105,7 @@ struct Server {
 
 impl Fanotify {
     pub fn start(root: &Root, shared: Arc<Shared>, Group { fd, journal, stale }: Group) -> Result<Self> {
-        let cache = SparseCache::new(root.dir(Dir::Data), Some(fd.clone()));
+        let cache = SparseCache::new(root.dir(Dir::Data), Access::Watched(fd.clone()));
         let server = Arc::new(Server { group: fd.clone(), journal, blobs: Blobs::new(shared, cache.clone()), cache });
         // Each pending event holds a descriptor, and the kernel denies one for which it finds none.
         let limit = (getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX) / 4).min(MAX_PENDING);

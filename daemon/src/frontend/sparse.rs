@@ -26,10 +26,15 @@ use crate::task::blocking;
 /// The largest page size of any kernel. Files are padded to it, since EROFS fails a read that comes up short.
 const MAX_KERNEL_PAGE: u64 = 64 << 10;
 
-pub struct SparseCache {
-    directory: PathBuf,
-    /// The fanotify group that watches the files, if one does.
-    group: Option<Arc<OwnedFd>>,
+/// How the kernel reaches the files.
+pub enum Access {
+    /// It opens them itself, and this fanotify group watches them.
+    Watched(Arc<OwnedFd>),
+    /// Through us. The function tells whether it has the file with a key and an inode number open.
+    Served(Box<dyn Fn(Hash, u64) -> bool + Send + Sync>),
+}
+
+pub struct SparseCache { directory: PathBuf, access: Access,
     by_inode: Mutex<HashMap<u64, Weak<SparseFile>>>,
 }
 
@@ -46,8 +51,7 @@ pub struct SparseFile {
 }
 
 impl SparseCache {
-    pub fn new(directory: PathBuf, group: Option<Arc<OwnedFd>>) -> Arc<Self> {
-        Arc::new(Self { directory, group, by_inode: Mutex::default() })
+    pub fn new(directory: PathBuf, access: Access) -> Arc<Self> { Arc::new(Self { directory, access, by_inode: Mutex::default() })
     }
 
     pub fn path(&self, key: Hash) -> PathBuf {
@@ -113,7 +117,8 @@ impl SparseCache {
 impl Cache for SparseCache {
     fn open(&self, key: Hash, pages: u32) -> Result<Arc<dyn Store>> {
         let file = self.open_file(key, pages).with_context(|| format!("cannot open {}", self.path(key).display()))?;
-        let (inode, group) = (file.metadata()?.ino(), self.group.clone());
+        let inode = file.metadata()?.ino();
+let group = if let Access::Watched(group) = &self.access { Some(group.clone()) } else { None };
         let file =
             Arc::new(SparseFile { key, inode, file, pages, group, unwatched: OnceLock::new(), sealed: false.into() });
         let mut by_inode = self.by_inode.lock();
@@ -142,8 +147,8 @@ impl Cache for SparseCache {
 
     fn cull(&self, key: Hash) -> Result<bool> {
         let Ok(file) = File::open(self.path(key)) else { return Ok(false) };
-        if crate::sys::is_open_elsewhere(&file) {
-            return Ok(false);
+        let inode = file.metadata()?.ino();
+if matches!(&self.access, Access::Served(is_open) if is_open(key, inode)) || crate::sys::is_open_elsewhere(&file) { return Ok(false);
         }
         fs::remove_file(self.path(key))?;
         Ok(true)

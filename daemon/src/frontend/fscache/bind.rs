@@ -74,7 +74,7 @@ fn choose_domain(root: &Root) -> Result<String> {
     Ok(domain)
 }
 
-/// The fsids that have a superblock in a domain, in whichever mount namespace.
+/// The fsids that have a superblock in a domain, in whichever mount namespace. Linux 6.12 shows only their start.
 pub fn mounted_fsids(domain: &str) -> Vec<String> {
     let entries = fs::read_dir("/sys/fs/erofs").into_iter().flatten().flatten();
     entries

@@ -36,9 +36,9 @@ struct Server {
     blobs: Arc<Blobs>,
 }
 
-/// A cookie key is a cache key. That of a layer's metadata may have a suffix, since an fsid can be mounted only once.
+/// A cookie key is a cache key. That of a layer's metadata may have a prefix, since an fsid can be mounted only once.
 fn key_of(cookie_key: &[u8]) -> Option<Hash> {
-    str::from_utf8(cookie_key).ok()?.split('-').next()?.parse().ok()
+    str::from_utf8(cookie_key).ok()?.rsplit('-').next()?.parse().ok()
 }
 
 impl Fscache {
@@ -166,8 +166,8 @@ impl Frontend for Fscache {
         let Server { domain, backing, .. } = &*self.server;
         // A mount that we detached lives on for as long as a container uses it.
         let (taken, key) = (bind::mounted_fsids(domain), layer.metadata_key);
-        let mut fsids = std::iter::once(key.to_string()).chain((1..).map(|number| format!("{key}-{number}")));
-        let fsid = fsids.find(|fsid| !taken.contains(fsid)).context("no fsid is free")?;
+        let mut fsids = std::iter::once(key.to_string()).chain((1..).map(|number| format!("{number}-{key}")));
+        let fsid = fsids.find(|fsid| !taken.iter().any(|start| fsid.starts_with(start))).context("no fsid is free")?;
         let name_first = layer.blob.is_some_and(|blob| backing.path(&blob.key.to_string()).is_none());
         Ok(Erofs::Fscache { fsid, domain: domain.clone(), name_first })
     }

@@ -21,7 +21,7 @@ use zerocopy::IntoBytes;
 use self::protocol::{Operation, OutHeader, Request};
 use super::journal::{Journal, Slot};
 use super::listener::Listener;
-use super::sparse::{SparseCache, file_size};
+use super::sparse::{Access, SparseCache, file_size};
 use super::{Frontend, Kind, Mountable};
 use crate::fill::{Blobs, Shared};
 use crate::mount::Erofs;
@@ -48,7 +48,8 @@ impl Fuse {
     pub fn start(root: &Root, shared: Arc<Shared>, held: Option<OwnedFd>, journal: Option<OwnedFd>) -> Result<Self> {
         let mountpoint = root.dir(Dir::Fuse);
         let device = Arc::new(held.map_or_else(|| connect(&mountpoint), Ok)?);
-        let ((journal, stale), cache) = (Journal::open(journal)?, SparseCache::new(root.dir(Dir::Data), None));
+        let ((journal, stale), asked) = (Journal::open(journal)?, device.clone());
+let cache = SparseCache::new(root.dir(Dir::Data), Access::Served(Box::new(move |key, node| is_open(&asked, key, node))));
         let server =
             Arc::new(Server { device: device.clone(), journal, blobs: Blobs::new(shared, cache.clone()), cache });
         stale.into_iter().for_each(|slot| server.dispatch(slot));
@@ -67,6 +68,19 @@ fn connect(mountpoint: &std::path::Path) -> Result<OwnedFd> {
     let flags = MountFlags::RDONLY | MountFlags::NOSUID | MountFlags::NODEV | MountFlags::NOATIME;
     mount("lazuli", mountpoint, "fuse.lazuli", flags, options.as_c_str()).context("cannot mount FUSE")?;
     Ok(device.into())
+}
+
+/// Once its name is dropped, the kernel keeps a node only while it is open.
+fn is_open(device: &OwnedFd, key: Hash, node: u64) -> bool {
+    send(device, 0, protocol::NOTIFY_DROP_NAME, &protocol::drop_name_notice(key)).ok();
+    send(device, 0, protocol::NOTIFY_REFRESH_NODE, &protocol::refresh_node_notice(node)).is_ok()
+}
+
+/// A reply with its negated error; or, with `unique` zero, a notice with its code.
+fn send(device: &OwnedFd, unique: u64, code: i32, body: &[u8]) -> rustix::io::Result<usize> {
+    let len = u32::try_from(size_of::<OutHeader>() + body.len()).unwrap_or_default();
+    let header = OutHeader { len: len.into(), error: code.into(), unique: unique.into() };
+    rustix::io::writev(device, &[IoSlice::new(header.as_bytes()), IoSlice::new(body)])
 }
 
 fn handle(key: Hash) -> u64 {
@@ -142,10 +156,8 @@ impl Server {
 
     fn reply(&self, _answered: Slot, unique: u64, reply: Result<Vec<u8>, Errno>) {
         let (error, body) = reply.map_or_else(|error| (-error.raw_os_error(), Vec::new()), |body| (0, body));
-        let len = u32::try_from(size_of::<OutHeader>() + body.len()).unwrap_or_default();
-        let header = OutHeader { len: len.into(), error: error.into(), unique: unique.into() };
         // It fails if an earlier process did answer.
-        rustix::io::writev(&self.device, &[IoSlice::new(header.as_bytes()), IoSlice::new(&body)]).ok();
+        send(&self.device, unique, error, &body).ok();
     }
 }
 

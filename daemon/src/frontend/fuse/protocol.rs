@@ -12,6 +12,9 @@ pub const MIN_READ_BUFFER: usize = 8192;
 /// The most pages in one read.
 pub const MAX_PAGES: u16 = 256;
 
+pub const NOTIFY_REFRESH_NODE: i32 = 2;
+pub const NOTIFY_DROP_NAME: i32 = 3;
+
 const ASYNC_READ: u32 = 1;
 const ASYNC_DIO: u32 = 1 << 15;
 const HAS_MAX_PAGES: u32 = 1 << 22;
@@ -130,6 +133,15 @@ pub fn open_reply(handle: u64) -> Vec<u8> {
 
 pub fn statfs_reply() -> Vec<u8> {
     [&[0; 40], [4096u32, 255, 4096].as_bytes(), &[0; 28]].concat()
+}
+
+pub fn drop_name_notice(key: Hash) -> Vec<u8> {
+    [ROOT.as_bytes(), [64u32, 0].as_bytes(), key.to_string().as_bytes(), &[0]].concat()
+}
+
+/// The offset -1 leaves the node's pages alone.
+pub fn refresh_node_notice(node: u64) -> Vec<u8> {
+    [node, u64::MAX, 0].as_bytes().to_vec()
 }
 
 fn attributes(node: u64, size: u64) -> Attributes {

@@ -1,0 +1,145 @@
+//! From a layer to its index and back to checked pages, with no kernel involved.
+#![allow(clippy::unwrap_used, reason = "helpers of tests fail their tests")]
+
+use std::io::{Read, Write};
+use std::sync::Arc;
+
+use erofs_blob::{Error, Hash, Layer, LayerIndex, PAGE_SIZE, Pages, SpanDecoder, Table, Tree, pack, scan};
+
+struct Indexed {
+    blob: Vec<u8>,
+    windows: Vec<u8>,
+    index: LayerIndex,
+    /// The data blob as the format defines it.
+    data: Vec<u8>,
+}
+
+fn sample() -> (Vec<u8>, Vec<u8>) {
+    let (mut builder, mut data, mut random) = (tar::Builder::new(Vec::new()), Vec::new(), fastrand::Rng::with_seed(1));
+    let words: Vec<String> = (0..3000).map(|_| std::iter::repeat_with(|| random.alphanumeric()).take(7).collect()).collect();
+    for (number, len) in [1, 0, 4096, 900_001, 4095, 700_000, 5].into_iter().enumerate() {
+        let contents: Vec<u8> = std::iter::repeat_with(|| words[random.usize(..words.len())].bytes()).flatten().take(len).collect();
+        let mut header = tar::Header::new_gnu();
+        header.set_size(len as u64);
+        builder.append_data(&mut header, format!("d/{number}"), &contents[..]).unwrap();
+        data.extend_from_slice(&Pages::padded(&contents));
+    }
+    (builder.into_inner().unwrap(), data)
+}
+
+fn gzip(bytes: &[u8]) -> Vec<u8> {
+    let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::default());
+    encoder.write_all(bytes).unwrap();
+    encoder.finish().unwrap()
+}
+
+fn layer_of(tar: &[u8], blob: &[u8]) -> Layer {
+    Layer { digest: Hash::of(blob), size: blob.len() as u64, diff_id: Hash::of(tar) }
+}
+
+fn indexed(compress: impl Fn(&[u8]) -> Vec<u8>) -> Indexed {
+    let ((tar, data), mut windows) = (sample(), Vec::new());
+    let blob = compress(&tar);
+    let scan = scan(layer_of(&tar, &blob), &blob[..], &mut windows).unwrap();
+    let published = LayerIndex { tree: Tree::unpack(&scan.entries, &[]).unwrap(), table: scan.table }.encode().unwrap();
+    Indexed { blob, windows, index: LayerIndex::decode(&published).unwrap(), data }
+}
+
+fn slice(bytes: &[u8], range: std::ops::Range<u64>) -> &[u8] {
+    &bytes[range.start.try_into().unwrap()..range.end.try_into().unwrap()]
+}
+
+/// Decodes each segment alone, from pieces of `piece` bytes.
+fn decode(table: &Table, blob: &[u8], windows: &[u8], piece: usize, data: &mut Vec<u8>) -> erofs_blob::Result<()> {
+    for (at, segment) in table.segments().iter().enumerate() {
+        let mut decoder = SpanDecoder::new(Arc::new(table.clone()), at..at + 1, slice(windows, segment.restart.window.clone()))?;
+        for bytes in slice(blob, table.layer_range(at..at + 1)).chunks(piece) {
+            decoder.feed(bytes, |_, pages| data.write_all(pages))?;
+        }
+    }
+    Ok(())
+}
+
+#[test]
+fn every_segment_decodes_alone_however_its_bytes_arrive() {
+    let zstd = |bytes: &[u8]| zstd::encode_all(bytes, 1).unwrap();
+    let cases = [
+        (indexed(<[u8]>::to_vec), true),
+        (indexed(gzip), true),
+        (indexed(|tar| tar.chunks(500_001).flat_map(gzip).collect()), true),
+        (indexed(|tar| tar.chunks(300_001).flat_map(zstd).collect()), true),
+        (indexed(zstd), false),
+    ];
+    for (Indexed { blob, windows, index, data }, is_seekable) in cases {
+        assert_eq!(index.table.segments().len() > 1, is_seekable);
+        for piece in [1, 1000, usize::MAX] {
+            let mut decoded = Vec::new();
+            decode(&index.table, &blob, &windows, piece, &mut decoded).unwrap();
+            assert!(decoded == data, "{:?} in pieces of {piece}", index.table.compression());
+        }
+    }
+}
+
+#[test]
+fn a_flipped_bit_never_yields_a_wrong_page() {
+    let Indexed { mut blob, windows, index, data } = indexed(gzip);
+    for at in (5000..blob.len() - 5000).step_by(50_001) {
+        let mut decoded = Vec::new();
+        blob[at] ^= 1;
+        assert!(decode(&index.table, &blob, &windows, 4096, &mut decoded).is_err() || decoded.len() < data.len());
+        assert!(data.starts_with(&decoded) || decoded.chunks(PAGE_SIZE).all(|page| data.chunks(PAGE_SIZE).any(|right| right == page)));
+        blob[at] ^= 1;
+    }
+}
+
+#[test]
+fn the_index_does_not_depend_on_how_the_download_is_cut() {
+    struct Trickle<'a>(&'a [u8]);
+    impl Read for Trickle<'_> {
+        fn read(&mut self, buffer: &mut [u8]) -> std::io::Result<usize> {
+            (&mut self.0).take(777).read(buffer)
+        }
+    }
+    let Indexed { blob, index, .. } = indexed(gzip);
+    assert_eq!(scan(*index.table.layer(), Trickle(&blob), std::io::sink()).unwrap().table, index.table);
+}
+
+#[test]
+fn a_damaged_index_is_refused_or_valid_but_never_a_panic() {
+    let (bytes, mut random) = (indexed(gzip).index.to_bytes().unwrap(), fastrand::Rng::with_seed(2));
+    let refused = (0..5000).filter(|_| {
+        let mut damaged = bytes.clone();
+        damaged[random.usize(..bytes.len() - 1800)] = random.u8(..);
+        LayerIndex::from_bytes(&damaged).and_then(|index| LayerIndex::from_bytes(&index.to_bytes()?)).is_err()
+    });
+    assert!(refused.count() > 1000);
+}
+
+#[test]
+fn limits_are_refused_at_once_and_by_name() {
+    for (kind, size, limit) in [(tar::EntryType::XHeader, 2 << 20, "tar header length"), (tar::EntryType::Regular, 9 << 30, "decompression ratio")] {
+        let mut header = tar::Header::new_gnu();
+        header.set_entry_type(kind);
+        header.set_size(size);
+        header.set_cksum();
+        let blob = gzip(header.as_bytes());
+        let error = scan(layer_of(header.as_bytes(), &blob), &blob[..], std::io::sink()).err().unwrap();
+        assert!(error.to_string().contains(limit), "{error}");
+    }
+    let mut bytes = indexed(gzip).index.to_bytes().unwrap();
+    bytes[28..32].fill(0xff);
+    assert!(matches!(LayerIndex::decode(&zstd::encode_all(&bytes[..], 1).unwrap()), Err(Error::Limit { .. })));
+}
+
+#[test]
+fn every_run_of_a_span_can_be_proved() {
+    let Indexed { index: LayerIndex { table, .. }, data, .. } = indexed(<[u8]>::to_vec);
+    let pages = |run: &std::ops::Range<u32>| &data[run.start as usize * PAGE_SIZE..run.end as usize * PAGE_SIZE];
+    let span = table.spans().iter().find(|span| span.pages.len() > 6 && !span.pages.len().is_power_of_two()).unwrap();
+    let ranges = span.pages.clone().flat_map(|start| (start + 1..=span.pages.end).step_by(3).map(move |end| start..end));
+    let (runs, mut bytes) = (Vec::from_iter(ranges.map(|pages| pack::Run { blob: table.data_key(), pages })), Vec::new());
+    pack::write(&mut bytes, &runs, |_| Ok((span.clone(), Pages::padded(pages(&span.pages))))).unwrap();
+    let (mut reader, listed) = pack::Reader::open(&bytes[..]).unwrap();
+    assert_eq!(listed, runs);
+    runs.iter().for_each(|run| assert!(reader.pages(run, &table).unwrap() == pages(&run.pages)));
+}

@@ -1,0 +1,65 @@
+//! Choosing a frontend, and what the programs say when they cannot work.
+
+use lazuli_tests::daemon::Daemon;
+use lazuli_tests::process::{assert_contains, fail, shell, succeed};
+use lazuli_tests::registry::{Registry, lazuli};
+use lazuli_tests::{Scratch, checkout};
+
+e2e! {
+    fn a_frontend_that_cannot_work_is_a_clear_error() {
+        let mut daemon = Daemon::stopped("");
+        shell(&format!("mount -t tmpfs none {:?}", daemon.scratch.directory("root")));
+        for frontend in ["fscache", "fanotify"] {
+            daemon.frontend = frontend.into();
+            let complaint = fail(&mut daemon.command());
+            assert!(complaint.contains(&format!("\n  {frontend}: ")) && complaint.contains("lazuli doctor"), "{complaint}");
+        }
+        let report = daemon.cli().args(["doctor", "--root"]).arg(&daemon.root).output().unwrap();
+        assert!(!report.status.success());
+        assert_contains(&String::from_utf8_lossy(&report.stdout), "give lazulid a --root on ext4 or XFS");
+    }
+
+    fn auto_takes_the_first_that_works_and_says_why() {
+        let mut daemon = Daemon::stopped("");
+        assert_eq!(daemon.run(&["doctor", "--root", &daemon.scratch.text("")])["ok"], true);
+        daemon.frontend = "auto".into();
+        daemon.resume();
+        let status = daemon.status();
+        let position = ["fscache", "fanotify", "fuse"].iter().position(|name| status["frontend"] == *name).unwrap();
+        assert_eq!(status["passed_over"].as_object().unwrap().len(), position);
+        assert_contains(&fail(&mut daemon.command()), "another lazulid is using");
+    }
+
+    fn errors_name_the_cause_and_the_next_step() {
+        let (registry, daemon) = (Registry::start(), Daemon::start());
+        assert_contains(&fail(lazuli().args(["--socket", "/nonexistent/s", "status"])), "start lazulid");
+        assert_contains(&fail(daemon.cli().args(["mount", &registry.name("app"), "/nonexistent"])), "create the directory");
+        assert_contains(&fail(daemon.cli().args(["index", &registry.name("app")])), "manifest unknown");
+        assert_contains(&fail(daemon.cli().args(["umount", "/"])), "has nothing mounted on /");
+        assert_contains(&fail(daemon.cli().args(["pull", &registry.name("app"), "-a", "/nonexistent"])), "check --address");
+    }
+
+    fn setup_can_be_tried_repeated_and_undone() {
+        let (scratch, original) = (Scratch::default(), "# mine\nversion = 2\n");
+        let (file, own) = (scratch.write("containerd.toml", original), scratch.write("lazuli.toml", "# mine too\n[log]\nlevel = 'warn'\n"));
+        let setup = |flags: &[&str]| {
+            let mut command = std::process::Command::new(lazuli_tests::program("lazuli"));
+            let said = succeed(command.arg("--config").arg(&own).args(["setup", "containerd", "--containerd-config"]).arg(&file).args(flags));
+            (said, std::fs::read_to_string(&file).unwrap())
+        };
+        assert_eq!(setup(&["--dry-run"]).1, original);
+        let (_, changed) = setup(&["--trust", "r.example/*"]);
+        assert!(changed.starts_with(original) && changed.contains("[proxy_plugins.lazuli]"));
+        assert_eq!(setup(&["--trust", "r.example/*"]), ("nothing to change\n".into(), changed));
+        assert_contains(&std::fs::read_to_string(&own).unwrap(), "trust = [\"r.example/*\"]");
+        assert_eq!(setup(&["--undo"]).1, original);
+    }
+
+    fn the_shipped_configuration_loads_with_every_key_set() {
+        let text = std::fs::read_to_string(checkout("deploy/config.toml")).unwrap();
+        let uncommented = text.lines().map(|line| line.strip_prefix('#').filter(|rest| !rest.starts_with(' ')).unwrap_or(line));
+        let scratch = Scratch::default();
+        let config = lazulid::config::Config::load(Some(&scratch.write("c.toml", Vec::from_iter(uncommented).join("\n")))).unwrap();
+        assert!(config.trust.is_some() && config.cache.max_size.is_some());
+    }
+}

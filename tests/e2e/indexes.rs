@@ -1,0 +1,155 @@
+//! The commands that make and check indexes and packs, and what a node does with bad ones.
+
+use std::process::Command;
+
+use lazuli_registry::artifact::{Artifact, LAYER_INDEX, PACK};
+use lazuli_registry::manifest::Descriptor;
+use lazuli_registry::{Digest, Document};
+use lazuli_tests::RUNTIME;
+use lazuli_tests::containerd::Containerd;
+use lazuli_tests::daemon::Daemon;
+use lazuli_tests::layer::{Files, Tar};
+use lazuli_tests::process::{assert_contains, eventually, fail, succeed};
+use lazuli_tests::proxy::{Fault, Proxy};
+use lazuli_tests::registry::{Registry, index};
+use serde_json::json;
+
+/// Republishes the first layer's index, or the pack, changed after decompression.
+fn republish(registry: &Registry, name: &str, mut artifact: Artifact, media_type: &str, change: impl FnOnce(&mut Vec<u8>)) {
+    let (remote, subject) = (registry.remote(name), registry.document(name).descriptor);
+    let blob = if media_type == PACK { artifact.pack.as_mut().unwrap() } else { &mut artifact.layers[0].index };
+    let mut bytes = zstd::decode_all(&RUNTIME.block_on(remote.blob(blob, u64::MAX)).unwrap()[..]).unwrap();
+    change(&mut bytes);
+    let bytes = zstd::encode_all(&bytes[..], 1).unwrap();
+    *blob = Descriptor::of(media_type, &bytes);
+    RUNTIME.block_on(remote.push_blob(blob.digest, bytes.into())).unwrap();
+    RUNTIME.block_on(remote.push_artifact(&subject, &artifact)).unwrap();
+}
+
+fn artifact(registry: &Registry, name: &str) -> Artifact {
+    RUNTIME.block_on(registry.remote(name).artifact(registry.document(name).descriptor.digest)).unwrap().unwrap()
+}
+
+pub fn tamper(registry: &Registry, name: &str, change: impl FnOnce(&mut Vec<u8>)) {
+    republish(registry, name, artifact(registry, name), LAYER_INDEX, change);
+}
+
+/// Gives the newest image of a repository the index of its only earlier one, with another diff ID.
+pub fn forge_diff_id(registry: &Registry, name: &str, diff_id: Digest) {
+    let (_, earlier) = RUNTIME.block_on(registry.remote(name).artifacts(1)).unwrap().remove(0);
+    republish(registry, name, earlier, LAYER_INDEX, |bytes| bytes[72..104].copy_from_slice(&diff_id.0));
+}
+
+fn replace(bytes: &mut [u8], old: &[u8], new: &[u8]) {
+    let at = bytes.windows(old.len()).position(|window| window == old).unwrap();
+    bytes[at..][..new.len()].copy_from_slice(new);
+}
+
+fn recordable(registry: &Registry, files: &Files) -> String {
+    let manifest = registry.manifest("app", &[Tar::default().busybox().gzip(), files.tar().gzip()], json!({ "Cmd": ["wc", "-c", "/data/3"] }));
+    let reference = registry.tag("app", &Document::of(&manifest).unwrap());
+    index(&reference);
+    reference
+}
+
+fn chroot(root: &std::path::Path, command: &[&str]) -> String {
+    succeed(Command::new("/usr/sbin/chroot").arg(root).args(command).env("PATH", "/bin"))
+}
+
+e2e! {
+    fn indexing_is_deterministic_and_listed_as_a_referrer() {
+        let (registry, layer) = (Registry::start(), Files::new(1, 8, 400_001).tar().gzip());
+        let [first, second] = ["a", "b"].map(|name| index(&registry.push(name, std::slice::from_ref(&layer))));
+        assert_eq!(first["index_digest"], second["index_digest"]);
+        let tag = format!("sha256-{}", registry.document("a").descriptor.digest.hex());
+        let referrers = RUNTIME.block_on(registry.remote("a").document(&tag)).unwrap().index().unwrap().unwrap();
+        assert_eq!(referrers.manifests[0].digest.to_string(), first["index_digest"]);
+    }
+
+    fn verify_finds_a_lie_and_a_node_refuses_a_foreign_device() {
+        let (registry, daemon) = (Registry::start(), Daemon::start());
+        let reference = registry.publish("app", &[Tar::default().file("honest", "text").gzip()]);
+        daemon.run(&["verify", &reference]);
+        tamper(&registry, "app", |bytes| replace(bytes, b"honest", b"hoaxes"));
+        assert_contains(&fail(daemon.cli().args(["verify", &reference])), "describes other files");
+        // The metadata is the last page, and its device tag starts at byte 1152.
+        tamper(&registry, "app", |bytes| *bytes.iter_mut().nth_back(4095 - 1152).unwrap() ^= 1);
+        assert_contains(&fail(daemon.cli().args(["mount", &reference]).arg(daemon.scratch.directory("m"))), "other features or devices");
+        daemon.run(&["index", "--force", &reference]);
+        daemon.run(&["verify", &reference]);
+    }
+
+    fn a_converted_image_pulls_anywhere_and_its_index_is_enforced() {
+        let (registry, daemon, containerd, files) = (Registry::start(), Daemon::start(), Containerd::plain(), Files::new(2, 8, 400_001));
+        let (original, copy) = (registry.push("app", &[files.tar().file("honest", "").gzip(), Tar::default().file("top", "1").gzip()]), registry.name("copy"));
+        daemon.run(&["convert", &original, &copy]);
+        daemon.run(&["verify", &copy]);
+        let config = |name| serde_json::from_slice::<serde_json::Value>(&registry.document(name).bytes).unwrap()["config"].take();
+        assert_eq!(config("app"), config("copy"));
+        let root = daemon.mount(&copy);
+        files.read(&root, 7).unwrap();
+        assert!(!daemon.is_complete(&copy));
+        lazuli_tests::listing::assert_same(&root, &containerd.unpack(&copy).unwrap(), "converted");
+
+        tamper(&registry, "copy", |bytes| replace(bytes, b"honest", b"hoaxes"));
+        let fresh = Daemon::start();
+        assert_contains(&fail(fresh.cli().args(["mount", &copy]).arg(fresh.scratch.directory("m"))), "not the one that the image's manifest binds");
+    }
+
+    fn a_recorded_start_makes_no_ranged_request() {
+        let (registry, daemon, files) = (Registry::start(), Daemon::start(), Files::new(3, 16, 400_001));
+        let (reference, proxy) = (recordable(&registry, &files), Proxy::to(&registry));
+        let first = daemon.run(&["record", &reference]);
+        let merged = daemon.run(&["record", &reference, "--", "wc", "-c", "/data/12"]);
+        assert!(merged["pages"].as_u64() >= first["pages"].as_u64().map(|pages| pages + 98));
+        daemon.run(&["verify", &reference]);
+
+        // The readers arrive before the pack does, and must wait for it.
+        let pack = merged["pack"].as_str().unwrap().to_owned();
+        proxy.set(move |seen| if seen.path.contains(&pack) { Fault::Delay(std::time::Duration::from_millis(100)) } else { Fault::None });
+        let root = daemon.mount(&proxy.name("app"));
+        [3, 12].into_iter().for_each(|number| files.read(&root, number).unwrap());
+        let requests = Vec::from_iter(proxy.take().into_iter().filter(|seen| seen.path != "/v2/"));
+        assert_eq!(requests.len(), 5, "two manifests, two indexes and the pack: {requests:#?}");
+        assert!(daemon.fetched() < merged["pack_bytes"].as_u64().unwrap() + 10_000);
+        assert_contains(&chroot(&root, &["wc", "-c", "/data/3"]), "400001");
+        files.check(&root);
+    }
+
+    fn the_snapshotter_streams_the_pack_from_the_pull_on() {
+        let node = crate::snapshotter::Node::with("");
+        let reference = recordable(&node.registry, &Files::new(3, 16, 400_001));
+        let pack_bytes = node.daemon.run(&["record", &reference])["pack_bytes"].as_u64().unwrap();
+        node.containerd.pull_like_nerdctl(&reference);
+        eventually("the pack has arrived", || node.daemon.metric("fetched_bytes_total{cause=\"pack\"}") == pack_bytes);
+        assert_contains(&node.containerd.ctr(&["run", "--rm", "--snapshotter", "lazuli", &reference, "c"]), "400001");
+        assert_eq!(node.daemon.metric("fetched_bytes_total{cause=\"miss\"}"), 0);
+    }
+
+    fn a_recording_ends_at_a_port_or_a_time_limit_and_a_failure_publishes_nothing() {
+        let (registry, daemon) = (Registry::start(), Daemon::stopped(""));
+        let reference = recordable(&registry, &Files::new(3, 4, 1000));
+        assert_contains(&fail(daemon.cli().args(["record", &reference, "--", "cat", "/missing"])), "nothing was published");
+        assert_eq!(artifact(&registry, "app").pack, None);
+        assert_eq!(daemon.run(&["record", &reference, "--port", "8080", "--", "httpd", "-f", "-p", "8080"])["ended_by"], "port");
+        assert_eq!(daemon.run(&["record", &reference, "--timeout", "500ms", "--", "sleep", "60"])["ended_by"], "time limit");
+        index(&reference);
+        assert!(artifact(&registry, "app").pack.is_some(), "indexing again dropped the pack");
+    }
+
+    fn a_wrong_or_stalled_pack_is_useless_but_harmless() {
+        let (registry, files) = (Registry::start(), Files::new(3, 16, 400_001));
+        let (reference, proxy, daemon) = (recordable(&registry, &files), Proxy::to(&registry), Daemon::start());
+        let pack = daemon.run(&["record", &reference])["pack"].as_str().unwrap().to_owned();
+        proxy.set(move |seen| if seen.path.contains(&pack) { Fault::Stall } else { Fault::None });
+        let root = daemon.mount(&proxy.name("app"));
+        files.check(&root);
+        daemon.unmount(&root);
+        eventually("the cache is empty", || daemon.run(&["gc"]).is_object() && daemon.status()["cache_bytes"] == 0);
+
+        republish(&registry, "app", artifact(&registry, "app"), PACK, |bytes| replace(bytes, &files.0[3][200_000..200_024], b"wrong"));
+        files.check(&daemon.mount(&reference));
+        eventually("the pack is found out", || daemon.metric("check_failures_total") == 1);
+        assert_contains(&fail(daemon.cli().args(["verify", &reference])), "its pack");
+    }
+}

@@ -1,0 +1,58 @@
+//! The end-to-end tests. `tests/run` chooses the modules, the frontend and the kernel.
+#![allow(clippy::unwrap_used, reason = "helpers of tests fail their tests")]
+
+/// Declares tests that a plain `cargo test` must leave alone.
+macro_rules! e2e {
+    ($($(#[$attribute:meta])* fn $name:ident() $body:block)*) => {$(
+        $(#[$attribute])*
+        #[test]
+        #[ignore = "needs root, docker-registry and containerd: run tests/run"]
+        fn $name() $body
+    )*};
+}
+
+mod culling;
+mod conformance;
+mod credentials;
+mod debian;
+mod fixtures;
+mod footprint;
+mod fscache;
+mod host;
+mod indexes;
+mod layers;
+mod power;
+mod registries;
+mod snapshotter;
+mod survival;
+
+use lazuli_tests::layer::Files;
+use lazuli_tests::proxy::Proxy;
+use lazuli_tests::registry::Registry;
+
+/// The default. Most tests turn readahead off, so that they know which files are cold.
+const READAHEAD: &str = "max_readahead = '16MiB'";
+
+/// An indexed image of checkable files, behind a proxy that does nothing yet.
+struct Served {
+    files: Files,
+    reference: String,
+    proxy: Proxy,
+    registry: Registry,
+}
+
+impl Served {
+    fn new(count: u64, size: usize) -> Self {
+        let (registry, files) = (Registry::start(), Files::new(1, count, size));
+        registry.publish("app", &[files.tar().gzip()]);
+        let proxy = Proxy::to(&registry);
+        Self { files, reference: proxy.name("app"), proxy, registry }
+    }
+}
+
+impl Default for Served {
+    /// A dozen segments.
+    fn default() -> Self {
+        Self::new(16, 400_001)
+    }
+}

@@ -1,0 +1,195 @@
+//! Registries that broke other lazy loaders, played by a proxy in front of the real one.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::time::{Duration, Instant};
+
+use lazuli_registry::Document;
+use lazuli_registry::manifest::{DOCKER_INDEX, DOCKER_MANIFEST, Descriptor, ImageIndex, Manifest, Platform};
+use lazuli_tests::daemon::Daemon;
+use lazuli_tests::layer::{Files, Tar};
+use lazuli_tests::process::{assert_contains, eventually, fail, shell};
+use lazuli_tests::proxy::{Fault, Proxy};
+use lazuli_tests::registry::Registry;
+use serde_json::json;
+
+use crate::Served;
+
+fn hosts_toml(daemon: &Daemon, registry: &str, text: &str) {
+    daemon.scratch.write(&format!("certs.d/{registry}/hosts.toml"), text);
+}
+
+e2e! {
+    fn a_signed_redirect_is_remembered_and_renewed_and_gets_no_credentials() {
+        let (served, daemon) = (Served::default(), Daemon::start());
+        let (storage, epoch) = (Proxy::to(&served.registry), Arc::new(AtomicUsize::new(0)));
+        daemon.scratch.write("config.json", json!({ "auths": { &served.proxy.host: { "auth": "dTpw" } } }).to_string());
+        hosts_toml(&daemon, &served.proxy.host, "[header]\nx-secret = 'hidden'");
+        let (signing, checking, host) = (epoch.clone(), epoch.clone(), storage.host.clone());
+        served.proxy.set(move |seen| match seen.header("authorization") {
+            "Basic dTpw" if seen.path.contains("/blobs/") => {
+                Fault::Reply(307, Some(("location", format!("http://{host}{}?signature={}", seen.path, signing.load(SeqCst)))), String::new())
+            }
+            "Basic dTpw" => Fault::None,
+            _ => Fault::Reply(401, Some(("www-authenticate", "Basic realm=\"r\"".into())), String::new()),
+        });
+        storage.set(move |seen| match checking.load(SeqCst) {
+            now if seen.method == "GET" && seen.path.ends_with(&format!("={now}")) => Fault::None,
+            now => Fault::Reply([400, 401, 403][now % 3], Some(("www-authenticate", "Basic".into())), String::new()),
+        });
+        let root = daemon.mount(&served.reference);
+        served.files.read(&root, 4).unwrap();
+        served.proxy.take();
+        served.files.read(&root, 15).unwrap();
+        assert!(served.proxy.take().is_empty(), "the redirect was not remembered");
+        for number in [0, 8, 12] {
+            epoch.fetch_add(1, SeqCst);
+            served.files.read(&root, number).unwrap();
+        }
+        let requests = storage.take();
+        assert!(requests.iter().all(|seen| seen.header("authorization").is_empty() && seen.header("x-secret").is_empty()));
+        assert!(requests.iter().all(|seen| !seen.header("range").contains(',')), "several ranges in one request");
+        assert!(!daemon.log().contains("signature="));
+    }
+
+    fn a_server_that_ignores_ranges_is_read_once_for_all() {
+        let (served, daemon) = (Served::default(), Daemon::start());
+        let root = daemon.mount(&served.reference);
+        served.proxy.set(|_| Fault::IgnoreRange);
+        std::thread::scope(|scope| {
+            for number in 0..16 {
+                let (files, root) = (&served.files, &root);
+                scope.spawn(move || files.read(root, number).unwrap());
+            }
+        });
+        eventually("the one stream has filled the blob", || daemon.is_complete(&served.reference));
+        assert_eq!(daemon.metric("duplicate_spans_total"), 0);
+    }
+
+    fn wrong_headers_and_broken_bodies_give_the_right_bytes() {
+        let (served, daemon) = (Served::new(26, 1_000_001), Daemon::with("registry.stall_timeout = '500ms'"));
+        let root = daemon.mount(&served.reference);
+        let headers = |status, content_range, length| Fault::Headers { status, content_range, length };
+        let faults = [
+            headers(200, None, true),
+            headers(200, None, false),
+            headers(206, None, true),
+            headers(206, None, false),
+            headers(206, Some("bytes 0-9/10"), true),
+            headers(206, Some("bytes 99999999999-0/*"), false),
+            headers(206, Some("nonsense"), true),
+            Fault::Reply(206, None, String::new()),
+            Fault::Cut,
+            Fault::Stall,
+            Fault::status(500),
+            Fault::status(416),
+        ];
+        for (number, fault) in faults.into_iter().enumerate() {
+            served.proxy.take();
+            served.proxy.spoil(3, fault);
+            served.files.read(&root, 25 - 2 * number).unwrap();
+            assert!(!served.proxy.take().is_empty(), "fault {number} was never met");
+        }
+    }
+
+    fn retry_after_is_honoured_and_failure_is_not_sticky() {
+        let (served, daemon) = (Served::default(), Daemon::with("read_deadline = '3s'"));
+        let root = daemon.mount(&served.reference);
+        served.proxy.spoil(2, Fault::Reply(429, Some(("retry-after", "1".into())), String::new()));
+        let started = Instant::now();
+        served.files.read(&root, 8).unwrap();
+        assert!(started.elapsed() >= Duration::from_secs(1));
+
+        served.proxy.take();
+        served.proxy.set(|_| Fault::Reply(503, None, json!({ "errors": [{ "message": "down\u{1b}[2J" }] }).to_string()));
+        assert_eq!(served.files.read(&root, 0).unwrap_err().raw_os_error(), Some(5), "EIO");
+        assert!(served.proxy.take().len() < 120, "retries do not back off");
+        assert!(daemon.log().contains("down") && !daemon.log().contains('\u{1b}'));
+        served.proxy.set(|_| Fault::None);
+        served.files.check(&root);
+    }
+
+    fn background_work_pauses_while_the_registry_struggles() {
+        let (served, daemon) = (Served::default(), Daemon::with("background.enabled = true\nbackground.quiet = '100ms'"));
+        served.proxy.spoil(usize::MAX, Fault::Reply(429, Some(("retry-after", "30".into())), String::new()));
+        daemon.mount(&served.reference);
+        eventually("background work is refused", || daemon.metric("retries_total") > 0);
+        std::thread::sleep(Duration::from_millis(500));
+        served.proxy.take();
+        std::thread::sleep(Duration::from_secs(3));
+        assert!(served.proxy.take().is_empty());
+    }
+
+    fn mirrors_are_tried_in_order_with_their_own_settings() {
+        let (served, daemon) = (Served::default(), Daemon::start());
+        let (cache, origin) = (&served.proxy, Proxy::to(&served.registry));
+        served.registry.publish("library/app", &[served.files.tar().gzip()]);
+        // Every server named is on loopback, so nothing is ever sent to the real docker.io.
+        let text = format!(
+            "server = 'http://{}'\n[host.'http://{}/prefix/v2']\ncapabilities = ['pull']\noverride_path = true\nheader.x-team = ['a']",
+            origin.host, cache.host
+        );
+        hosts_toml(&daemon, "docker.io", &text);
+        let root = daemon.mount("app");
+        served.files.read(&root, 8).unwrap();
+        let asked = Vec::from_iter(cache.take().into_iter().filter(|seen| seen.path.contains("app")));
+        assert!(asked.iter().all(|seen| seen.path.starts_with("/prefix/v2/library/app/blobs/") && seen.path.ends_with("?ns=docker.io")));
+        assert!(asked.len() > 1 && asked.iter().all(|seen| seen.header("x-team") == "a"));
+        assert!(origin.take().iter().all(|seen| seen.path.contains("/manifests/")));
+
+        cache.set(|_| Fault::status(404));
+        served.files.read(&root, 0).unwrap();
+        cache.set(|_| Fault::FlipBit);
+        served.files.check(&root);
+    }
+
+    fn http_proxy_and_no_proxy_are_obeyed() {
+        let (served, mut daemon) = (Served::default(), Daemon::stopped(""));
+        daemon.prelude = format!("export HTTP_PROXY=http://{} NO_PROXY=direct.invalid", served.proxy.host);
+        daemon.resume();
+        // The name does not resolve, so only the proxy can serve it.
+        hosts_toml(&daemon, "registry.invalid", "server = 'http://registry.invalid'");
+        served.files.check(&daemon.mount("registry.invalid/app"));
+        served.proxy.take();
+        served.files.check(&daemon.mount(&served.registry.name("app")));
+        assert!(served.proxy.take().is_empty(), "loopback went through the proxy");
+    }
+
+    fn a_mount_keeps_its_digest_when_the_tag_moves_and_the_index_goes() {
+        let (served, daemon) = (Served::default(), Daemon::start());
+        let (root, newer) = (daemon.mount(&served.reference), Files::new(9, 2, 1000));
+        shell(&format!("rm -r {}/docker/registry/v2/repositories/app/_manifests/tags/sha256-*", served.registry.scratch.text("storage")));
+        served.registry.publish("app", &[newer.tar().gzip()]);
+        newer.check(&daemon.mount(&served.reference));
+        daemon.crash();
+        served.files.check(&root);
+    }
+
+    fn every_linux_platform_is_indexed_and_no_layer_is_read_twice() {
+        let (registry, daemon, files) = (Registry::start(), Daemon::start(), Files::new(5, 2, 1000));
+        let entry = |platform: Platform, layers: &[_]| {
+            let mut manifest = Manifest { media_type: Some(DOCKER_MANIFEST.into()), ..registry.manifest("multi", layers, json!({})) };
+            manifest.layers.iter_mut().for_each(|layer| layer.media_type = "application/vnd.docker.image.rootfs.diff.tar.gzip".into());
+            let document = Document::of(&manifest).unwrap();
+            registry.tag("multi", &document);
+            Descriptor { platform: Some(platform), ..document.descriptor }
+        };
+        let (shared, own) = (files.tar().gzip(), |text| Tar::default().file("arch", text).gzip());
+        let attestation = lazuli_tests::layer::Packing::Plain.apply(b"{\"this is\": \"no tar\"}");
+        let entries = vec![
+            entry("linux/s390x".parse().unwrap(), &[shared.clone(), own("other")]),
+            entry(Platform::host(), &[shared.clone(), own("host")]),
+            entry(Platform { os: "unknown".into(), architecture: "unknown".into(), variant: None }, &[attestation]),
+        ];
+        let reference = registry.tag("multi", &Document::of(&ImageIndex { media_type: Some(DOCKER_INDEX.into()), ..ImageIndex::new(entries) }).unwrap());
+        let layers_read = |flags: &[&str]| {
+            let report = daemon.run(&[&["index", &reference], flags].concat());
+            Vec::from_iter(report["images"].as_array().unwrap().iter().map(|image| image["layers_read"].as_u64().unwrap()))
+        };
+        assert_eq!(layers_read(&["--platform", "linux/s390x"]), [2]);
+        assert_contains(&fail(daemon.cli().args(["mount", &reference]).arg(daemon.scratch.directory("m"))), "has no index; run `lazuli index");
+        assert_eq!(layers_read(&[]), [0, 1]);
+        assert_eq!(layers_read(&["--force"]), [2, 1]);
+        assert_eq!(std::fs::read(daemon.mount(&reference).join("arch")).unwrap(), b"host");
+    }
+}

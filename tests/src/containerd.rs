@@ -1,0 +1,124 @@
+//! A private containerd: the oracle for what a layer means, and the snapshotter's real client.
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use rustix::process::Signal;
+
+use crate::Scratch;
+use crate::daemon::Daemon;
+use crate::process::{Running, eventually, show_on_failure, signal, succeed};
+
+pub struct Containerd {
+    pub socket: PathBuf,
+    pub namespace: String,
+    process: Running,
+    pub scratch: Scratch,
+}
+
+impl Containerd {
+    /// Whichever version is first on `PATH`.
+    pub fn version() -> String {
+        succeed(Command::new("containerd").arg("--version")).split_whitespace().nth(2).unwrap().into()
+    }
+
+    pub fn plain() -> Self {
+        let scratch = Scratch::default();
+        scratch.write("config.toml", "version = 2\ndisabled_plugins = ['io.containerd.grpc.v1.cri']\n");
+        Self::start(scratch.path("containerd.sock"), "default", scratch)
+    }
+
+    pub fn using(daemon: &Daemon) -> Self {
+        Self::configured(daemon, "default", "disabled_plugins = ['io.containerd.grpc.v1.cri']", &[])
+    }
+
+    /// With the CRI on. It trusts the same `certs.d` as the daemon.
+    pub fn for_pods(daemon: &Daemon, sandbox_image: &str) -> Self {
+        let hosts = daemon.scratch.directory("certs.d");
+        let config = format!(
+            "[plugins.'io.containerd.grpc.v1.cri']\nsandbox_image = '{sandbox_image}'\nrestrict_oom_score_adj = true\n\
+             disable_apparmor = true\ndisable_hugetlb_controller = true\nregistry.config_path = {hosts:?}\n"
+        );
+        Self::configured(daemon, "k8s.io", &config, &["--cri"])
+    }
+
+    /// Its configuration is what `lazuli setup containerd` writes.
+    fn configured(daemon: &Daemon, namespace: &str, config: &str, flags: &[&str]) -> Self {
+        let scratch = Scratch::default();
+        let file = scratch.write("config.toml", format!("version = 2\n{config}\n"));
+        let own = scratch.write("lazuli.toml", format!("root = {:?}\nsnapshotter.socket = {:?}", daemon.root, daemon.scratch.path("snap.sock")));
+        succeed(Command::new(crate::program("lazuli")).arg("--config").arg(own).args(["setup", "containerd", "--containerd-config"]).arg(file).args(flags));
+        Self::start(daemon.scratch.path("containerd.sock"), namespace, scratch)
+    }
+
+    fn start(socket: PathBuf, namespace: &str, scratch: Scratch) -> Self {
+        let mut command = Command::new("containerd");
+        for (flag, name) in [("--config", "config.toml"), ("--root", "root"), ("--state", "state")] {
+            command.arg(flag).arg(scratch.path(name));
+        }
+        let process = Running::logged(command.arg("--address").arg(&socket), &scratch.path("log"));
+        let this = Self { socket, namespace: namespace.into(), process, scratch };
+        eventually("containerd answers", || this.socket.exists() && this.client("ctr").arg("version").output().unwrap().status.success());
+        this
+    }
+
+    pub fn client(&self, program: &str) -> Command {
+        let mut command = Command::new(program);
+        command.arg("--address").arg(&self.socket).args(["--namespace", &self.namespace]).stdin(std::process::Stdio::null());
+        command
+    }
+
+    #[track_caller]
+    pub fn ctr(&self, arguments: &[&str]) -> String {
+        succeed(self.client("ctr").args(arguments))
+    }
+
+    /// `lazuli pull`, and its report.
+    #[track_caller]
+    pub fn pull(&self, daemon: &Daemon, reference: &str) -> serde_json::Value {
+        daemon.run(&["pull", reference, "--address", self.socket.to_str().unwrap(), "--namespace", &self.namespace])
+    }
+
+    /// The call that nerdctl makes: it unpacks during the pull, and names no image.
+    #[track_caller]
+    pub fn pull_like_nerdctl(&self, reference: &str) {
+        succeed(self.client("ctr-remote").args(["image", "rpull", "--plain-http", "--snapshotter", "lazuli", reference]));
+    }
+
+    /// Runs a shell script in a container on Lazuli, and returns its output.
+    #[track_caller]
+    pub fn run(&self, reference: &str, script: &str) -> String {
+        self.ctr(&["run", "--rm", "--snapshotter", "lazuli", reference, &format!("c{:x}", fastrand::u32(..)), "sh", "-c", script])
+    }
+
+    pub fn has_content(&self, digest: lazuli_registry::Digest) -> bool {
+        self.ctr(&["content", "ls", "-q"]).contains(&digest.to_string())
+    }
+
+    /// The image as containerd's own overlayfs snapshotter has it, or why it refuses it.
+    pub fn unpack(&self, reference: &str) -> Result<PathBuf, String> {
+        let output = self.client("ctr").args(["image", "pull", "--plain-http", reference]).output().unwrap();
+        if !output.status.success() {
+            return Err(String::from_utf8_lossy(&output.stderr).into());
+        }
+        let target = self.scratch.directory(&format!("m{:x}", fastrand::u32(..)));
+        self.ctr(&["image", "mount", "--rw", reference, target.to_str().unwrap()]);
+        Ok(target)
+    }
+
+    pub fn unmount(&self, target: &Path) {
+        self.ctr(&["image", "unmount", "--rm", target.to_str().unwrap()]);
+    }
+}
+
+impl Drop for Containerd {
+    fn drop(&mut self) {
+        show_on_failure(&self.scratch.path("log"));
+        let tasks = self.client("ctr").args(["task", "ls", "-q"]).output().map(|output| output.stdout).unwrap_or_default();
+        for task in String::from_utf8_lossy(&tasks).lines() {
+            self.client("ctr").args(["task", "rm", "-f", task]).output().ok();
+        }
+        signal(self.process.0.id(), Signal::TERM);
+        self.process.0.wait().ok();
+    }
+}

@@ -1,0 +1,190 @@
+//! A private `lazulid`.
+
+use std::io::{Read, Write};
+use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
+use std::process::Command;
+
+use rustix::process::Signal;
+use serde_json::Value;
+
+use crate::process::{Running, eventually, is_running, show_on_failure, signal, succeed};
+use crate::{Scratch, program, setting};
+
+pub struct Daemon {
+    pub root: PathBuf,
+    pub frontend: String,
+    /// A shell command that comes before the daemon's, such as a `ulimit`.
+    pub prelude: String,
+    process: Option<Running>,
+    pub scratch: Scratch,
+}
+
+impl Daemon {
+    /// On the frontend under test, fetching only what is read.
+    pub fn start() -> Self {
+        Self::with("")
+    }
+
+    pub fn with(config: &str) -> Self {
+        let mut daemon = Self::stopped(config);
+        daemon.resume();
+        daemon
+    }
+
+    /// `config` has dotted keys, one a line.
+    pub fn stopped(config: &str) -> Self {
+        let scratch = Scratch::default();
+        let defaults = [
+            "background.enabled = false".to_owned(),
+"max_readahead = 0".to_owned(),
+            format!("registry.hosts_dirs = [{:?}]", scratch.text("certs.d")),
+            format!("registry.docker_config = {:?}", scratch.text("config.json")),
+        ];
+        let kept = defaults.iter().filter(|line| !config.contains(line.split(' ').next().unwrap()));
+        scratch.write("config.toml", kept.fold(config.to_owned(), |text, line| text + "\n" + line));
+        Self { root: scratch.path("root"), frontend: setting("LAZULI_TEST_FRONTEND"), prelude: "true".into(), process: None, scratch }
+    }
+
+    pub fn command(&self) -> Command {
+        let mut command = Command::new("sh");
+        command.args(["-c", &format!("{} && exec \"$@\"", self.prelude), "sh"]).arg(program("lazulid"));
+        for (flag, name) in [("--config", "config.toml"), ("--socket", "ctl.sock"), ("--snapshotter-socket", "snap.sock"), ("--containerd-address", "containerd.sock")] {
+            command.arg(flag).arg(self.scratch.path(name));
+        }
+        command.args(["--frontend", &self.frontend, "--root"]).arg(&self.root);
+        command
+    }
+
+    pub fn resume(&mut self) {
+        self.process = Some(Running::logged(&mut self.command(), &self.scratch.path("log")));
+        eventually("the daemon answers", || {
+            assert!(self.process.as_mut().unwrap().0.try_wait().unwrap().is_none(), "the daemon exited");
+            self.try_pid().is_some()
+        });
+    }
+
+    /// An ordinary stop.
+    pub fn stop(&mut self) {
+        if let Some(pid) = self.try_pid() {
+            signal(pid, Signal::TERM);
+            eventually("the daemon exits", || !is_running(pid));
+        }
+    }
+
+    pub fn restart(&mut self) {
+        self.stop();
+        self.resume();
+    }
+
+    /// Kills the serving process, and waits for its successor.
+    pub fn crash(&self) {
+        let pid = self.pid();
+        signal(pid, Signal::KILL);
+        eventually("the keeper restarts the daemon", || self.try_pid().is_some_and(|new| new != pid));
+    }
+
+    /// Kills the keeper and the daemon at once.
+    pub fn kill_both(&self) {
+        let pids = [self.pid(), self.keeper().unwrap()];
+        [Signal::STOP, Signal::KILL].into_iter().for_each(|sent| pids.iter().for_each(|&pid| signal(pid, sent)));
+        eventually("both are gone", || !pids.into_iter().any(is_running));
+    }
+
+    pub fn keeper(&self) -> Option<u32> {
+        let socket = UnixStream::connect(self.root.join("keeper.sock")).ok()?;
+        Some(rustix::net::sockopt::socket_peercred(socket).ok()?.pid.as_raw_nonzero().get().cast_unsigned())
+    }
+
+    pub fn cli(&self) -> Command {
+        let mut command = Command::new(program("lazuli"));
+        command.arg("--config").arg(self.scratch.path("config.toml")).arg("--socket").arg(self.scratch.path("ctl.sock"));
+        command
+    }
+
+    #[track_caller]
+    pub fn run(&self, arguments: &[&str]) -> Value {
+        serde_json::from_str(&succeed(self.cli().arg("--json").args(arguments))).unwrap()
+    }
+
+    #[track_caller]
+    pub fn mount(&self, reference: &str) -> PathBuf {
+        let target = self.scratch.directory(&format!("m{:x}", fastrand::u32(..)));
+        self.run(&["mount", reference, target.to_str().unwrap()]);
+        target
+    }
+
+    #[track_caller]
+    pub fn unmount(&self, target: &std::path::Path) {
+        self.run(&["umount", target.to_str().unwrap()]);
+    }
+
+    /// Asks the control API directly, which is quicker than starting the command line.
+    pub fn get(&self, route: &str) -> Option<String> {
+        let (mut socket, mut answer) = (UnixStream::connect(self.scratch.path("ctl.sock")).ok()?, String::new());
+        socket.set_read_timeout(Some(std::time::Duration::from_secs(60))).ok()?;
+        socket.write_all(format!("GET {route} HTTP/1.0\r\n\r\n").as_bytes()).and_then(|()| socket.read_to_string(&mut answer)).ok()?;
+        Some(answer.split_once("\r\n\r\n")?.1.into())
+    }
+
+    pub fn status(&self) -> Value {
+        serde_json::from_str(&self.get("/v1/status").unwrap()).unwrap()
+    }
+
+    pub fn try_pid(&self) -> Option<u32> {
+        serde_json::from_str::<Value>(&self.get("/v1/status")?).ok()?["pid"].as_u64()?.try_into().ok()
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.try_pid().unwrap()
+    }
+
+    pub fn fetched(&self) -> u64 {
+        self.status()["fetched_bytes"].as_u64().unwrap()
+    }
+
+    /// A counter, named without `lazuli_`.
+    pub fn metric(&self, name: &str) -> u64 {
+        let text = self.get("/metrics").unwrap();
+        text.lines().find_map(|line| line.strip_prefix(&format!("lazuli_{name} "))?.parse().ok()).unwrap_or_else(|| panic!("no {name}"))
+    }
+
+    /// What `lazuli ls` says of an image.
+    pub fn image(&self, reference: &str) -> Value {
+        let images: Vec<Value> = serde_json::from_str(&self.get("/v1/images").unwrap()).unwrap();
+        images.into_iter().find(|image| image["reference"] == reference).unwrap_or_default()
+    }
+
+    pub fn is_complete(&self, reference: &str) -> bool {
+        let image = self.image(reference);
+        image["lazy"] == true && image["cached_bytes"] == image["size_bytes"]
+    }
+
+    /// Its open descriptors, but for sockets: connections to registries are pooled.
+    pub fn descriptors(&self) -> usize {
+        let links = std::fs::read_dir(format!("/proc/{}/fd", self.pid())).unwrap().flatten().flat_map(|fd| fd.path().read_link());
+        links.filter(|link| !link.to_string_lossy().starts_with("socket:")).count()
+    }
+
+    pub fn layer_mounts(&self) -> usize {
+        self.scratch.mounts().iter().filter(|target| target.contains("/layers/")).count()
+    }
+
+    pub fn log(&self) -> String {
+        std::fs::read_to_string(self.scratch.path("log")).unwrap()
+    }
+}
+
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        show_on_failure(&self.scratch.path("log"));
+        self.scratch.mounts().iter().filter(|target| !target.contains("/root/") && !self.root.starts_with(target)).for_each(|target| {
+            rustix::mount::unmount(target, rustix::mount::UnmountFlags::DETACH).ok();
+        });
+        self.stop();
+        if let Some(keeper) = self.keeper() {
+            signal(keeper, Signal::KILL);
+            eventually("the keeper is gone", || !is_running(keeper));
+        }
+    }
+}

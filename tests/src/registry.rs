@@ -1,0 +1,129 @@
+//! Debian's docker-registry on loopback.
+
+use std::net::{TcpListener, TcpStream};
+use std::process::Command;
+
+use lazuli_registry::manifest::{Descriptor, Manifest, OCI_MANIFEST, Platform};
+use lazuli_registry::{Client, Document, Remote, Settings};
+use serde_json::{Value, json};
+
+use crate::layer::Blob;
+use crate::process::{Running, eventually, succeed};
+use crate::{RUNTIME, Scratch, program};
+
+pub struct Registry {
+    pub port: u16,
+    process: Option<Running>,
+    storage: String,
+    pub scratch: Scratch,
+}
+
+pub fn free_port() -> u16 {
+    TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
+}
+
+/// The command line, kept away from this machine's own configuration.
+pub fn lazuli() -> Command {
+    let mut command = Command::new(program("lazuli"));
+    command.args(["--config", "/dev/null"]).env("DOCKER_CONFIG", "/nonexistent");
+    command
+}
+
+impl Registry {
+    pub fn start() -> Self {
+        let scratch = Scratch::default();
+        Self::serving(scratch.text("storage"), free_port(), scratch)
+    }
+
+    pub fn serving(storage: String, port: u16, scratch: Scratch) -> Self {
+        let mut registry = Self { port, process: None, storage, scratch };
+        registry.resume(&[]);
+        registry
+    }
+
+    /// Starts it again, with some `REGISTRY_*` settings.
+    pub fn resume(&mut self, settings: &[(&str, String)]) {
+        self.stop();
+        let config = json!({
+            "version": "0.1",
+            "log": { "level": "error", "accesslog": { "disabled": true } },
+            "storage": { "filesystem": { "rootdirectory": self.storage }, "delete": { "enabled": true } },
+            "http": { "addr": self.host(), "relativeurls": true, "secret": "test" },
+        });
+        let mut command = Command::new("docker-registry");
+        command.arg("serve").arg(self.scratch.write("config.yml", config.to_string())).envs(settings.iter().cloned());
+        self.process = Some(Running::logged(&mut command, &self.scratch.path("log")));
+        eventually("the registry listens", || TcpStream::connect(self.host()).is_ok());
+    }
+
+    pub fn stop(&mut self) {
+        self.process = None;
+    }
+
+    pub fn host(&self) -> String {
+        format!("127.0.0.1:{}", self.port)
+    }
+
+    pub fn name(&self, name: &str) -> String {
+        format!("{}/{name}:latest", self.host())
+    }
+
+    pub fn remote(&self, name: &str) -> Remote {
+        let settings = Settings { hosts_dirs: Vec::new(), docker_config: None, ..Settings::default() };
+        Client::new(settings).remote(&format!("{}/{name}", self.host()).parse().unwrap())
+    }
+
+    pub fn document(&self, name: &str) -> Document {
+        RUNTIME.block_on(self.remote(name).document("latest")).unwrap()
+    }
+
+    pub fn push(&self, name: &str, layers: &[Blob]) -> String {
+        self.tag(name, &Document::of(&self.manifest(name, layers, json!({}))).unwrap())
+    }
+
+    /// Pushes the blobs of an image whose config has the settings in `process`.
+    pub fn manifest(&self, name: &str, layers: &[Blob], mut process: Value) -> Manifest {
+        let push = |media_type: &str, bytes: &[u8]| {
+            let descriptor = Descriptor::of(media_type, bytes);
+            RUNTIME.block_on(self.remote(name).push_blob(descriptor.digest, bytes.to_vec().into())).unwrap();
+            descriptor
+        };
+        process["Env"] = json!(["PATH=/bin"]);
+        let rootfs = json!({ "type": "layers", "diff_ids": Vec::from_iter(layers.iter().map(|layer| layer.diff_id)) });
+        let config = json!({ "architecture": Platform::host().architecture, "os": "linux", "config": process, "rootfs": rootfs });
+        let describe = |layer: &Blob| Descriptor { annotations: layer.annotations.iter().cloned().collect(), ..push(&layer.media_type, &layer.bytes) };
+        Manifest {
+            schema_version: 2,
+            media_type: Some(OCI_MANIFEST.into()),
+            artifact_type: None,
+            config: push("application/vnd.oci.image.config.v1+json", config.to_string().as_bytes()),
+            layers: layers.iter().map(describe).collect(),
+            subject: None,
+            annotations: [].into(),
+        }
+    }
+
+    pub fn tag(&self, name: &str, document: &Document) -> String {
+        RUNTIME.block_on(self.remote(name).push_document("latest", document)).unwrap();
+        self.name(name)
+    }
+
+    /// Pushes and indexes.
+    pub fn publish(&self, name: &str, layers: &[Blob]) -> String {
+        let reference = self.push(name, layers);
+        index(&reference);
+        reference
+    }
+
+    /// Pushes an OCI layout that `tests/debian-image` made.
+    pub fn push_layout(&self, name: &str, layout: &str) -> String {
+        let target = format!("docker://{}", self.name(name));
+        succeed(Command::new("skopeo").args(["--insecure-policy", "copy", "-q", "--dest-tls-verify=false", &format!("oci:{layout}:latest"), &target]));
+        self.name(name)
+    }
+}
+
+/// The report on the first platform.
+pub fn index(reference: &str) -> Value {
+    serde_json::from_str::<Value>(&succeed(lazuli().args(["--json", "index", reference]))).unwrap()["images"][0].take()
+}
