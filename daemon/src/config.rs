@@ -31,7 +31,7 @@ pub struct Config {
     #[serde(with = "humantime_serde")]
     pub read_deadline: Duration,
     pub max_readahead: ByteSize,
- pub trust: Option<Vec<String>>,
+    pub trust: Option<Vec<String>>,
     pub index_repositories: Vec<Repository>,
     pub metrics_address: Option<SocketAddr>,
     pub log: Log,
@@ -124,7 +124,7 @@ impl Default for Config {
             frontend: Choice::Auto,
             read_deadline: Duration::from_secs(60),
             max_readahead: ByteSize::mib(16),
- trust: None,
+            trust: None,
             index_repositories: Vec::new(),
             metrics_address: None,
             log: Log::default(),

@@ -27,8 +27,9 @@ pub use daemon::run;
 
 /// If this process was started as the daemon's keeper or mount helper, does that job and returns how it went.
 pub fn run_as_child() -> Option<anyhow::Result<()>> {
-    let mut arguments = std::env::args_os().skip(1);
-    let role = arguments.next().filter(|role| role == keeper::process::ARGUMENT || role == mount::helper::ARGUMENT)?;
+    let role = std::env::args_os()
+        .nth(1)
+        .filter(|role| role == keeper::process::ARGUMENT || role == mount::helper::ARGUMENT)?;
     sys::close_inherited();
-    Some(if role == mount::helper::ARGUMENT { mount::helper::main() } else { keeper::process::main(arguments) })
+    Some(if role == mount::helper::ARGUMENT { mount::helper::main() } else { keeper::process::main() })
 }

@@ -122,3 +122,29 @@ pub fn own_working_directory() -> io::Result<()> {
     // SAFETY: the descriptor table stays shared, which is what makes other uses of `unshare` unsafe.
     check(unsafe { libc::unshare(libc::CLONE_FS) }).map(drop)
 }
+
+/// Makes `command` start in a user namespace of its own.
+pub fn in_new_user_namespace(command: &mut std::process::Command) {
+    // SAFETY: between fork and exec, the closure makes one system call and allocates nothing.
+    unsafe {
+        std::os::unix::process::CommandExt::pre_exec(command, || check(libc::unshare(libc::CLONE_NEWUSER)).map(drop))
+    };
+}
+
+/// Shifts the owners that a detached mount shows, as a user namespace maps them.
+pub fn set_idmap(mount: BorrowedFd<'_>, namespace: BorrowedFd<'_>) -> io::Result<()> {
+    // `struct mount_attr`: attributes to set and to clear, propagation, and the namespace.
+    let attributes = [libc::MOUNT_ATTR_IDMAP, 0, 0, namespace.as_raw_fd().cast_unsigned().into()];
+    // SAFETY: the path is a valid empty string, and the kernel reads as many bytes as the array has.
+    let result = unsafe {
+        libc::syscall(
+            libc::SYS_mount_setattr,
+            mount.as_raw_fd(),
+            c"".as_ptr(),
+            libc::AT_EMPTY_PATH,
+            attributes.as_ptr(),
+            size_of_val(&attributes),
+        )
+    };
+    if result < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
+}

@@ -16,9 +16,11 @@ struct Indexed {
 
 fn sample() -> (Vec<u8>, Vec<u8>) {
     let (mut builder, mut data, mut random) = (tar::Builder::new(Vec::new()), Vec::new(), fastrand::Rng::with_seed(1));
-    let words: Vec<String> = (0..3000).map(|_| std::iter::repeat_with(|| random.alphanumeric()).take(7).collect()).collect();
+    let words: Vec<String> =
+        (0..3000).map(|_| std::iter::repeat_with(|| random.alphanumeric()).take(7).collect()).collect();
     for (number, len) in [1, 0, 4096, 900_001, 4095, 700_000, 5].into_iter().enumerate() {
-        let contents: Vec<u8> = std::iter::repeat_with(|| words[random.usize(..words.len())].bytes()).flatten().take(len).collect();
+        let contents: Vec<u8> =
+            std::iter::repeat_with(|| words[random.usize(..words.len())].bytes()).flatten().take(len).collect();
         let mut header = tar::Header::new_gnu();
         header.set_size(len as u64);
         builder.append_data(&mut header, format!("d/{number}"), &contents[..]).unwrap();
@@ -52,7 +54,8 @@ fn slice(bytes: &[u8], range: std::ops::Range<u64>) -> &[u8] {
 /// Decodes each segment alone, from pieces of `piece` bytes.
 fn decode(table: &Table, blob: &[u8], windows: &[u8], piece: usize, data: &mut Vec<u8>) -> erofs_blob::Result<()> {
     for (at, segment) in table.segments().iter().enumerate() {
-        let mut decoder = SpanDecoder::new(Arc::new(table.clone()), at..at + 1, slice(windows, segment.restart.window.clone()))?;
+        let mut decoder =
+            SpanDecoder::new(Arc::new(table.clone()), at..at + 1, slice(windows, segment.restart.window.clone()))?;
         for bytes in slice(blob, table.layer_range(at..at + 1)).chunks(piece) {
             decoder.feed(bytes, |_, pages| data.write_all(pages))?;
         }
@@ -87,7 +90,10 @@ fn a_flipped_bit_never_yields_a_wrong_page() {
         let mut decoded = Vec::new();
         blob[at] ^= 1;
         assert!(decode(&index.table, &blob, &windows, 4096, &mut decoded).is_err() || decoded.len() < data.len());
-        assert!(data.starts_with(&decoded) || decoded.chunks(PAGE_SIZE).all(|page| data.chunks(PAGE_SIZE).any(|right| right == page)));
+        assert!(
+            data.starts_with(&decoded)
+                || decoded.chunks(PAGE_SIZE).all(|page| data.chunks(PAGE_SIZE).any(|right| right == page))
+        );
         blob[at] ^= 1;
     }
 }
@@ -117,7 +123,10 @@ fn a_damaged_index_is_refused_or_valid_but_never_a_panic() {
 
 #[test]
 fn limits_are_refused_at_once_and_by_name() {
-    for (kind, size, limit) in [(tar::EntryType::XHeader, 2 << 20, "tar header length"), (tar::EntryType::Regular, 9 << 30, "decompression ratio")] {
+    for (kind, size, limit) in [
+        (tar::EntryType::XHeader, 2 << 20, "tar header length"),
+        (tar::EntryType::Regular, 9 << 30, "decompression ratio"),
+    ] {
         let mut header = tar::Header::new_gnu();
         header.set_entry_type(kind);
         header.set_size(size);
@@ -136,8 +145,10 @@ fn every_run_of_a_span_can_be_proved() {
     let Indexed { index: LayerIndex { table, .. }, data, .. } = indexed(<[u8]>::to_vec);
     let pages = |run: &std::ops::Range<u32>| &data[run.start as usize * PAGE_SIZE..run.end as usize * PAGE_SIZE];
     let span = table.spans().iter().find(|span| span.pages.len() > 6 && !span.pages.len().is_power_of_two()).unwrap();
-    let ranges = span.pages.clone().flat_map(|start| (start + 1..=span.pages.end).step_by(3).map(move |end| start..end));
-    let (runs, mut bytes) = (Vec::from_iter(ranges.map(|pages| pack::Run { blob: table.data_key(), pages })), Vec::new());
+    let ranges =
+        span.pages.clone().flat_map(|start| (start + 1..=span.pages.end).step_by(3).map(move |end| start..end));
+    let (runs, mut bytes) =
+        (Vec::from_iter(ranges.map(|pages| pack::Run { blob: table.data_key(), pages })), Vec::new());
     pack::write(&mut bytes, &runs, |_| Ok((span.clone(), Pages::padded(pages(&span.pages))))).unwrap();
     let (mut reader, listed) = pack::Reader::open(&bytes[..]).unwrap();
     assert_eq!(listed, runs);

@@ -20,8 +20,13 @@ fn read_mapped(files: &Files, root: &std::path::Path, number: usize) {
 
 /// How often any of the daemon's threads has been scheduled.
 pub fn wakeups(pid: u32) -> std::collections::BTreeMap<String, u64> {
-    let threads = std::fs::read_dir(format!("/proc/{pid}/task")).unwrap().flatten().map(|thread| thread.file_name().into_string().unwrap());
-    threads.map(|thread| (thread.clone(), status_field(format!("{pid}/task/{thread}"), "voluntary_ctxt_switches"))).collect()
+    let threads = std::fs::read_dir(format!("/proc/{pid}/task"))
+        .unwrap()
+        .flatten()
+        .map(|thread| thread.file_name().into_string().unwrap());
+    threads
+        .map(|thread| (thread.clone(), status_field(format!("{pid}/task/{thread}"), "voluntary_ctxt_switches")))
+        .collect()
 }
 
 /// Waits until the daemon's timers have run out and its spare threads have ended.

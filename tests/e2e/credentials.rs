@@ -24,11 +24,16 @@ fn basic(password: &str) -> String {
 /// Tokens and passwords are good for one epoch. Returns the token server, and the epoch.
 fn demand_tokens(served: &Served, expired_status: u16, grants: fn(&Seen, usize) -> bool) -> (Proxy, Arc<AtomicUsize>) {
     let (server, epoch) = (Proxy::to(&served.registry), Arc::new(AtomicUsize::new(0)));
-    let (issuing, checking, challenge) = (epoch.clone(), epoch.clone(), format!("Bearer realm=\"http://{}/token\",service=\"s\"", server.host));
+    let (issuing, checking, challenge) =
+        (epoch.clone(), epoch.clone(), format!("Bearer realm=\"http://{}/token\",service=\"s\"", server.host));
     server.set(move |seen| {
         let (now, fields) = (issuing.load(SeqCst), format!("{}{}", seen.path, String::from_utf8_lossy(&seen.body)));
         match grants(seen, now) && fields.contains("scope=repository%3Aapp%3Apull") {
-            true => Fault::Reply(200, None, json!({ "access_token": format!("token{now}"), "expires_in": 3600 }).to_string()),
+            true => Fault::Reply(
+                200,
+                None,
+                json!({ "access_token": format!("token{now}"), "expires_in": 3600 }).to_string(),
+            ),
             false => Fault::status(401),
         }
     });
@@ -65,14 +70,24 @@ fn make_private(registry: &mut Registry, daemon: &Daemon, client_certificate: bo
         settings.push(("REGISTRY_HTTP_TLS_CLIENTCAS", format!("[{}]", file("ca.crt"))));
     }
     // containerd 1.6 ignores a file without a `host` table.
-daemon.scratch.write(&format!("certs.d/{}/hosts.toml", registry.host()), hosts + "\n[host]");
+    daemon.scratch.write(&format!("certs.d/{}/hosts.toml", registry.host()), hosts + "\n[host]");
     registry.resume(&settings);
 }
 
 fn assert_no_secret(daemon: &Daemon) {
-    let said = [daemon.log(), daemon.get("/v1/status").unwrap(), daemon.get("/v1/images").unwrap(), daemon.get("/metrics").unwrap()].concat();
+    let said = [
+        daemon.log(),
+        daemon.get("/v1/status").unwrap(),
+        daemon.get("/v1/images").unwrap(),
+        daemon.get("/metrics").unwrap(),
+    ]
+    .concat();
     let stored = shell(&format!("cd {:?}; cat images/* snapshots/*/snapshot.json 2>/dev/null || true", daemon.root));
-    assert!([PASSWORD, &basic(PASSWORD)[..20], "token0"].iter().all(|secret| !said.contains(secret) && !stored.contains(secret)));
+    assert!(
+        [PASSWORD, &basic(PASSWORD)[..20], "token0"]
+            .iter()
+            .all(|secret| !said.contains(secret) && !stored.contains(secret))
+    );
 }
 
 e2e! {

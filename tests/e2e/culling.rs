@@ -13,7 +13,9 @@ use crate::Served;
 fn on_a_small_disk(config: &str) -> Daemon {
     let mut daemon = Daemon::stopped(config);
     let disk = daemon.scratch.directory("disk");
-    shell(&format!("truncate -s 32M {disk:?}.img; mkfs.ext4 -q -b 4096 -m 0 -N 4096 {disk:?}.img; mount -o loop {disk:?}.img {disk:?}"));
+    shell(&format!(
+        "truncate -s 32M {disk:?}.img; mkfs.ext4 -q -b 4096 -m 0 -N 4096 {disk:?}.img; mount -o loop {disk:?}.img {disk:?}"
+    ));
     (daemon.root, daemon.prelude) = (disk.join("root"), format!("exec 2>>{disk:?}/log"));
     daemon.resume();
     daemon

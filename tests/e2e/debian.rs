@@ -16,7 +16,14 @@ fn publish_and_run(registry: &Registry, daemon: &Daemon) -> (String, std::path::
     assert_eq!(registry.document("debian").descriptor.digest, digest);
 
     let root = daemon.mount(&reference);
-    assert_eq!(succeed(Command::new("chroot").arg(&root).args(["/usr/bin/python3", "-c", "import json; print(json.dumps(6 * 7))"])), "42\n");
+    assert_eq!(
+        succeed(Command::new("chroot").arg(&root).args([
+            "/usr/bin/python3",
+            "-c",
+            "import json; print(json.dumps(6 * 7))"
+        ])),
+        "42\n"
+    );
     let (fetched, requests) = (daemon.fetched(), daemon.metric("registry_requests_total"));
     println!("{}: fetched {fetched} of {size} bytes in {requests} requests", daemon.frontend);
     assert!(fetched < size / 4);

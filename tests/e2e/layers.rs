@@ -63,7 +63,8 @@ const ACL: &[u8] = b"\x02\0\0\0\x01\0\x07\0\xff\xff\xff\xff\x02\0\x06\0\xe8\x03\
 
 fn random_layer(random: &mut fastrand::Rng) -> Blob {
     let path = |random: &mut fastrand::Rng, last: &[&str]| {
-        let parents: String = (0..random.usize(..3)).map(|_| ["a/", "b/", "a/", "b/", "l/", "../"][random.usize(..6)]).collect();
+        let parents: String =
+            (0..random.usize(..3)).map(|_| ["a/", "b/", "a/", "b/", "l/", "../"][random.usize(..6)]).collect();
         parents + last[random.usize(..last.len())]
     };
     let (mut tar, mut files) = (tar(), Vec::new());
@@ -73,12 +74,16 @@ fn random_layer(random: &mut fastrand::Rng) -> Blob {
             0..=7 => {
                 let size = [0, 1, 4095, 4096, 4097, 700_000][random.usize(..6)];
                 files.push(path(random, &["f", "g", "h", "f", "g", "h", "b"]));
-                tar.xattr("user.seed", contents(random.u64(..), random.usize(..40))).file(&files[files.len() - 1], contents(random.u64(..), size))
+                tar.xattr("user.seed", contents(random.u64(..), random.usize(..40)))
+                    .file(&files[files.len() - 1], contents(random.u64(..), size))
             }
             8..=11 => tar.dir(path(random, &["a", "b", "f"])),
             12 | 13 => tar.symlink(&path(random, &["l", "g"]), ["a", "/b", "../a/b", "."][random.usize(..4)]),
             14 | 15 if !files.is_empty() => tar.link(&path(random, &["i", "j"]), &files[random.usize(..files.len())]),
-            16 => tar.special([EntryType::Fifo, EntryType::Char, EntryType::Block][random.usize(..3)], &path(random, &["h"])),
+            16 => tar.special(
+                [EntryType::Fifo, EntryType::Char, EntryType::Block][random.usize(..3)],
+                &path(random, &["h"]),
+            ),
             _ => tar.file(path(random, &[".wh.a", ".wh.f", ".wh.g", ".wh..wh..opq"]), ""),
         };
     }

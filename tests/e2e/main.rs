@@ -11,9 +11,9 @@ macro_rules! e2e {
     )*};
 }
 
-mod culling;
 mod conformance;
 mod credentials;
+mod culling;
 mod debian;
 mod fixtures;
 mod footprint;

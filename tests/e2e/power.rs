@@ -8,7 +8,8 @@ use lazuli_tests::process::{eventually, shell};
 use lazuli_tests::registry::{Registry, free_port};
 use lazuli_tests::{Scratch, setting};
 
-const CONFIG: &str = "read_deadline = '50ms'\nbackground.enabled = true\nbackground.quiet = '10ms'\nbackground.rate_limit = '250kB'";
+const CONFIG: &str =
+    "read_deadline = '50ms'\nbackground.enabled = true\nbackground.quiet = '10ms'\nbackground.rate_limit = '250kB'";
 const FILES: usize = 10;
 
 fn files(round: u64) -> Files {
@@ -27,7 +28,10 @@ fn check(disk: &Path, frontend: &str, port: u16, round: u64) {
     let (daemon, files) = (start(disk, frontend, CONFIG), files(round));
     let root = daemon.mount(&format!("127.0.0.1:{port}/r{round}"));
     files.read(&root, 0).unwrap();
-    println!("{frontend}, cut {round}: {} of {FILES} files survived", (0..FILES).filter(|&number| files.read(&root, number).is_ok()).count());
+    println!(
+        "{frontend}, cut {round}: {} of {FILES} files survived",
+        (0..FILES).filter(|&number| files.read(&root, number).is_ok()).count()
+    );
     daemon.unmount(&root);
 }
 
@@ -36,10 +40,13 @@ fn begin_fill(disk: &Path, frontends: &[&str], port: u16, round: u64) -> (Vec<Da
     let scratch = Scratch::default();
     let registry = Registry::serving(scratch.text("storage"), port, scratch);
     let reference = registry.publish(&format!("r{round}"), &[files(round).tar().gzip()]);
-    let daemons = Vec::from_iter(frontends.iter().map(|frontend| start(disk, frontend, &CONFIG.replace("50ms", "60s"))));
+    let daemons =
+        Vec::from_iter(frontends.iter().map(|frontend| start(disk, frontend, &CONFIG.replace("50ms", "60s"))));
     daemons.iter().for_each(|daemon| drop(daemon.run(&["prefetch", &reference, "--path", "data/0"])));
     daemons.iter().for_each(|daemon| drop(daemon.mount(&reference)));
-    eventually("the fill is under way", || daemons.iter().all(|daemon| daemon.image(&reference)["cached_bytes"].as_u64() > Some(1_000_000)));
+    eventually("the fill is under way", || {
+        daemons.iter().all(|daemon| daemon.image(&reference)["cached_bytes"].as_u64() > Some(1_000_000))
+    });
     std::thread::sleep(std::time::Duration::from_millis(round % 4 * 1100));
     (daemons, registry)
 }

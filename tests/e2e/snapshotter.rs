@@ -29,8 +29,11 @@ fn app(text: &str) -> Blob {
 }
 
 pub fn sandbox_image(registry: &Registry, daemon: &Daemon) -> String {
-    daemon.scratch.write(&format!("certs.d/{}/hosts.toml", registry.host()), format!("server = 'http://{}'", registry.host()));
-    let manifest = registry.manifest("pause", &[Tar::default().busybox().gzip()], json!({ "Entrypoint": ["sleep", "600"] }));
+    daemon
+        .scratch
+        .write(&format!("certs.d/{}/hosts.toml", registry.host()), format!("server = 'http://{}'", registry.host()));
+    let manifest =
+        registry.manifest("pause", &[Tar::default().busybox().gzip()], json!({ "Entrypoint": ["sleep", "600"] }));
     let reference = registry.tag("pause", &Document::of(&manifest).unwrap());
     index(&reference);
     reference
@@ -52,7 +55,9 @@ impl Node {
 
     fn assert_nothing_is_left(&self) {
         let is_empty = |name| self.daemon.root.join(name).read_dir().unwrap().next().is_none();
-        eventually("no snapshot or mount is left", || is_empty("snapshots") && is_empty("trash") && self.daemon.layer_mounts() == 0);
+        eventually("no snapshot or mount is left", || {
+            is_empty("snapshots") && is_empty("trash") && self.daemon.layer_mounts() == 0
+        });
     }
 
     fn pull_run_write_remove(&self, pull: impl Fn(&str)) {
@@ -60,7 +65,9 @@ impl Node {
         pull(&reference);
         assert_eq!(self.daemon.image(&reference)["lazy"], true, "{}", self.daemon.image(&reference));
         assert_eq!(self.containerd.run(&reference, WRITE_AND_READ), WRITTEN);
-        assert!(!self.is_downloaded(&base()) && !self.is_downloaded(&app("app")) && !self.daemon.is_complete(&reference));
+        assert!(
+            !self.is_downloaded(&base()) && !self.is_downloaded(&app("app")) && !self.daemon.is_complete(&reference)
+        );
         self.containerd.ctr(&["image", "rm", "--sync", &reference]);
         self.assert_nothing_is_left();
     }
@@ -228,8 +235,8 @@ e2e! {
         let reference = node.registry.publish("app", &[base(), app("app")]);
         node.pull(&reference);
         shell(&format!("chmod a+x {:?} {:?} \"$TMPDIR\"", node.containerd.scratch.text(""), node.daemon.scratch.text("")));
-        let flags = ["run", "--rm", "--snapshotter", "lazuli", "--uidmap", "0:70000:65536", "--gidmap", "0:70000:65536", "--remap-labels"];
-        assert_eq!(node.containerd.ctr(&[&flags[..], &[&reference, "c", "sh", "-c", "echo >/new && stat -c %u /app /new"]].concat()), "0\n0\n");
+        let flags = ["--uidmap", "0:70000:65536", "--gidmap", "0:70000:65536", "--remap-labels"];
+        assert_eq!(node.containerd.run_with(&flags, &reference, "echo >/new && stat -c %u /app /new"), "0\n0\n");
         assert!(!node.daemon.is_complete(&reference));
         node.containerd.ctr(&["image", "rm", "--sync", &reference]);
         node.assert_nothing_is_left();

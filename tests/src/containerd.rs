@@ -46,8 +46,18 @@ impl Containerd {
     fn configured(daemon: &Daemon, namespace: &str, config: &str, flags: &[&str]) -> Self {
         let scratch = Scratch::default();
         let file = scratch.write("config.toml", format!("version = 2\n{config}\n"));
-        let own = scratch.write("lazuli.toml", format!("root = {:?}\nsnapshotter.socket = {:?}", daemon.root, daemon.scratch.path("snap.sock")));
-        succeed(Command::new(crate::program("lazuli")).arg("--config").arg(own).args(["setup", "containerd", "--containerd-config"]).arg(file).args(flags));
+        let own = scratch.write(
+            "lazuli.toml",
+            format!("root = {:?}\nsnapshotter.socket = {:?}", daemon.root, daemon.scratch.path("snap.sock")),
+        );
+        succeed(
+            Command::new(crate::program("lazuli"))
+                .arg("--config")
+                .arg(own)
+                .args(["setup", "containerd", "--containerd-config"])
+                .arg(file)
+                .args(flags),
+        );
         Self::start(daemon.scratch.path("containerd.sock"), namespace, scratch)
     }
 
@@ -58,13 +68,19 @@ impl Containerd {
         }
         let process = Running::logged(command.arg("--address").arg(&socket), &scratch.path("log"));
         let this = Self { socket, namespace: namespace.into(), process, scratch };
-        eventually("containerd answers", || this.socket.exists() && this.client("ctr").arg("version").output().unwrap().status.success());
+        eventually("containerd answers", || {
+            this.socket.exists() && this.client("ctr").arg("version").output().unwrap().status.success()
+        });
         this
     }
 
     pub fn client(&self, program: &str) -> Command {
         let mut command = Command::new(program);
-        command.arg("--address").arg(&self.socket).args(["--namespace", &self.namespace]).stdin(std::process::Stdio::null());
+        command
+            .arg("--address")
+            .arg(&self.socket)
+            .args(["--namespace", &self.namespace])
+            .stdin(std::process::Stdio::null());
         command
     }
 
@@ -82,13 +98,41 @@ impl Containerd {
     /// The call that nerdctl makes: it unpacks during the pull, and names no image.
     #[track_caller]
     pub fn pull_like_nerdctl(&self, reference: &str) {
-        succeed(self.client("ctr-remote").args(["image", "rpull", "--plain-http", "--snapshotter", "lazuli", reference]));
+        succeed(self.client("ctr-remote").args([
+            "image",
+            "rpull",
+            "--plain-http",
+            "--snapshotter",
+            "lazuli",
+            reference,
+        ]));
     }
 
     /// Runs a shell script in a container on Lazuli, and returns its output.
     #[track_caller]
     pub fn run(&self, reference: &str, script: &str) -> String {
-        self.ctr(&["run", "--rm", "--snapshotter", "lazuli", reference, &format!("c{:x}", fastrand::u32(..)), "sh", "-c", script])
+        self.run_with(&[], reference, script)
+    }
+
+    /// The output goes through a file, since ctr can lose that of a container which exits at once.
+    #[track_caller]
+    pub fn run_with(&self, flags: &[&str], reference: &str, script: &str) -> String {
+        let name = format!("c{:x}", fastrand::u32(..));
+        let output = self.scratch.write(&name, "");
+        std::fs::set_permissions(&output, std::os::unix::fs::PermissionsExt::from_mode(0o666)).unwrap();
+        let (mount, script) = (
+            format!("type=bind,src={},dst=/output,options=rbind", output.display()),
+            format!("exec >/output; {script}"),
+        );
+        self.ctr(
+            &[
+                &["run", "--rm", "--snapshotter", "lazuli", "--mount", &mount],
+                flags,
+                &[reference, &name, "sh", "-c", &script],
+            ]
+            .concat(),
+        );
+        std::fs::read_to_string(output).unwrap()
     }
 
     pub fn has_content(&self, digest: lazuli_registry::Digest) -> bool {
@@ -114,7 +158,8 @@ impl Containerd {
 impl Drop for Containerd {
     fn drop(&mut self) {
         show_on_failure(&self.scratch.path("log"));
-        let tasks = self.client("ctr").args(["task", "ls", "-q"]).output().map(|output| output.stdout).unwrap_or_default();
+        let tasks =
+            self.client("ctr").args(["task", "ls", "-q"]).output().map(|output| output.stdout).unwrap_or_default();
         for task in String::from_utf8_lossy(&tasks).lines() {
             self.client("ctr").args(["task", "rm", "-f", task]).output().ok();
         }

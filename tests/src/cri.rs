@@ -44,13 +44,23 @@ pub struct Kubelet {
 impl Kubelet {
     pub fn new(runtime_endpoint: &Path, image_endpoint: &Path) -> Self {
         let _runtime = RUNTIME.enter();
-        let this = Self { runtime: Containerd::new(runtime_endpoint), images: Containerd::new(image_endpoint), logs: Scratch::default() };
-        eventually("the CRI is up", || RUNTIME.block_on(this.images.call::<()>("/runtime.v1.ImageService/ListImages", ())).is_ok());
+        let this = Self {
+            runtime: Containerd::new(runtime_endpoint),
+            images: Containerd::new(image_endpoint),
+            logs: Scratch::default(),
+        };
+        eventually("the CRI is up", || {
+            RUNTIME.block_on(this.images.call::<()>("/runtime.v1.ImageService/ListImages", ())).is_ok()
+        });
         this
     }
 
     pub fn pull(&self, reference: &str, login: Option<(&str, &str)>) {
-        let auth = login.map(|(user, password)| CriAuth { username: user.into(), password: password.into(), ..CriAuth::default() });
+        let auth = login.map(|(user, password)| CriAuth {
+            username: user.into(),
+            password: password.into(),
+            ..CriAuth::default()
+        });
         let request = PullImage { image: Some(Named { name: reference.into() }), auth };
         RUNTIME.block_on(self.images.call::<()>("/runtime.v1.ImageService/PullImage", request)).unwrap();
     }

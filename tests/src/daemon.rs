@@ -37,19 +37,30 @@ impl Daemon {
         let scratch = Scratch::default();
         let defaults = [
             "background.enabled = false".to_owned(),
-"max_readahead = 0".to_owned(),
+            "max_readahead = 0".to_owned(),
             format!("registry.hosts_dirs = [{:?}]", scratch.text("certs.d")),
             format!("registry.docker_config = {:?}", scratch.text("config.json")),
         ];
         let kept = defaults.iter().filter(|line| !config.contains(line.split(' ').next().unwrap()));
         scratch.write("config.toml", kept.fold(config.to_owned(), |text, line| text + "\n" + line));
-        Self { root: scratch.path("root"), frontend: setting("LAZULI_TEST_FRONTEND"), prelude: "true".into(), process: None, scratch }
+        Self {
+            root: scratch.path("root"),
+            frontend: setting("LAZULI_TEST_FRONTEND"),
+            prelude: "true".into(),
+            process: None,
+            scratch,
+        }
     }
 
     pub fn command(&self) -> Command {
         let mut command = Command::new("sh");
         command.args(["-c", &format!("{} && exec \"$@\"", self.prelude), "sh"]).arg(program("lazulid"));
-        for (flag, name) in [("--config", "config.toml"), ("--socket", "ctl.sock"), ("--snapshotter-socket", "snap.sock"), ("--containerd-address", "containerd.sock")] {
+        for (flag, name) in [
+            ("--config", "config.toml"),
+            ("--socket", "ctl.sock"),
+            ("--snapshotter-socket", "snap.sock"),
+            ("--containerd-address", "containerd.sock"),
+        ] {
             command.arg(flag).arg(self.scratch.path(name));
         }
         command.args(["--frontend", &self.frontend, "--root"]).arg(&self.root);
@@ -98,7 +109,11 @@ impl Daemon {
 
     pub fn cli(&self) -> Command {
         let mut command = Command::new(program("lazuli"));
-        command.arg("--config").arg(self.scratch.path("config.toml")).arg("--socket").arg(self.scratch.path("ctl.sock"));
+        command
+            .arg("--config")
+            .arg(self.scratch.path("config.toml"))
+            .arg("--socket")
+            .arg(self.scratch.path("ctl.sock"));
         command
     }
 
@@ -123,7 +138,10 @@ impl Daemon {
     pub fn get(&self, route: &str) -> Option<String> {
         let (mut socket, mut answer) = (UnixStream::connect(self.scratch.path("ctl.sock")).ok()?, String::new());
         socket.set_read_timeout(Some(std::time::Duration::from_secs(60))).ok()?;
-        socket.write_all(format!("GET {route} HTTP/1.0\r\n\r\n").as_bytes()).and_then(|()| socket.read_to_string(&mut answer)).ok()?;
+        socket
+            .write_all(format!("GET {route} HTTP/1.0\r\n\r\n").as_bytes())
+            .and_then(|()| socket.read_to_string(&mut answer))
+            .ok()?;
         Some(answer.split_once("\r\n\r\n")?.1.into())
     }
 
@@ -146,7 +164,9 @@ impl Daemon {
     /// A counter, named without `lazuli_`.
     pub fn metric(&self, name: &str) -> u64 {
         let text = self.get("/metrics").unwrap();
-        text.lines().find_map(|line| line.strip_prefix(&format!("lazuli_{name} "))?.parse().ok()).unwrap_or_else(|| panic!("no {name}"))
+        text.lines()
+            .find_map(|line| line.strip_prefix(&format!("lazuli_{name} "))?.parse().ok())
+            .unwrap_or_else(|| panic!("no {name}"))
     }
 
     /// What `lazuli ls` says of an image.
@@ -162,7 +182,10 @@ impl Daemon {
 
     /// Its open descriptors, but for sockets: connections to registries are pooled.
     pub fn descriptors(&self) -> usize {
-        let links = std::fs::read_dir(format!("/proc/{}/fd", self.pid())).unwrap().flatten().flat_map(|fd| fd.path().read_link());
+        let links = std::fs::read_dir(format!("/proc/{}/fd", self.pid()))
+            .unwrap()
+            .flatten()
+            .flat_map(|fd| fd.path().read_link());
         links.filter(|link| !link.to_string_lossy().starts_with("socket:")).count()
     }
 
@@ -178,9 +201,13 @@ impl Daemon {
 impl Drop for Daemon {
     fn drop(&mut self) {
         show_on_failure(&self.scratch.path("log"));
-        self.scratch.mounts().iter().filter(|target| !target.contains("/root/") && !self.root.starts_with(target)).for_each(|target| {
-            rustix::mount::unmount(target, rustix::mount::UnmountFlags::DETACH).ok();
-        });
+        self.scratch
+            .mounts()
+            .iter()
+            .filter(|target| !target.contains("/root/") && !self.root.starts_with(target))
+            .for_each(|target| {
+                rustix::mount::unmount(target, rustix::mount::UnmountFlags::DETACH).ok();
+            });
         self.stop();
         if let Some(keeper) = self.keeper() {
             signal(keeper, Signal::KILL);

@@ -74,9 +74,12 @@ impl Tar {
 
     /// A shell and its tools, statically linked.
     pub fn busybox(self) -> Self {
-        let tar = self.dir("bin").dir("etc").file("etc/passwd", "root:x:0:0::/:/bin/sh\n").file("etc/group", "root:x:0:\n");
+        let tar =
+            self.dir("bin").dir("etc").file("etc/passwd", "root:x:0:0::/:/bin/sh\n").file("etc/group", "root:x:0:\n");
         let tar = tar.mode(0o755).file("bin/busybox", std::fs::read("/bin/busybox").unwrap());
-        ["sh", "cat", "sleep", "sha256sum", "httpd", "ls", "stat", "wc"].iter().fold(tar, |tar, name| tar.symlink(&format!("bin/{name}"), "busybox"))
+        ["sh", "cat", "sleep", "sha256sum", "httpd", "ls", "stat", "wc"]
+            .iter()
+            .fold(tar, |tar, name| tar.symlink(&format!("bin/{name}"), "busybox"))
     }
 
     pub fn entry(mut self, kind: EntryType, path: &[u8], link: &[u8], contents: &[u8]) -> Self {
@@ -156,7 +159,8 @@ pub enum Packing {
 }
 
 impl Packing {
-    pub const ALL: [Self; 7] = [Self::Plain, Self::Gzip, Self::GzipStored, Self::GzipMembers, Self::GzipFlushed, Self::Zstd, Self::ZstdFrames];
+    pub const ALL: [Self; 7] =
+        [Self::Plain, Self::Gzip, Self::GzipStored, Self::GzipMembers, Self::GzipFlushed, Self::Zstd, Self::ZstdFrames];
 
     pub fn apply(self, tar: &[u8]) -> Blob {
         let gzip = |builder: flate2::GzBuilder, level, parts: &mut dyn Iterator<Item = &[u8]>| {
@@ -177,7 +181,9 @@ impl Packing {
             }
             Self::Zstd => (zstd::encode_all(tar, 3).unwrap(), "+zstd"),
             Self::ZstdFrames => {
-                let frames = tar.chunks(300_001).flat_map(|part| [zstd::encode_all(part, 3).unwrap(), skippable.clone()].concat());
+                let frames = tar
+                    .chunks(300_001)
+                    .flat_map(|part| [zstd::encode_all(part, 3).unwrap(), skippable.clone()].concat());
                 (skippable.iter().copied().chain(frames).collect(), "+zstd")
             }
         };
@@ -196,7 +202,10 @@ impl Files {
     }
 
     pub fn tar(&self) -> Tar {
-        self.0.iter().enumerate().fold(Tar::default().dir("data"), |tar, (number, bytes)| tar.file(format!("data/{number}"), bytes))
+        self.0
+            .iter()
+            .enumerate()
+            .fold(Tar::default().dir("data"), |tar, (number, bytes)| tar.file(format!("data/{number}"), bytes))
     }
 
     /// Reads one file. An error is returned, but wrong bytes fail the test.

@@ -25,7 +25,11 @@ pub fn setting(name: &str) -> String {
 /// One of the programs under test, which cargo builds next to the tests.
 pub fn program(name: &str) -> PathBuf {
     let own = std::env::current_exe().unwrap();
-    own.ancestors().skip(1).map(|directory| directory.join(name)).find(|path| path.is_file()).expect("build the workspace first")
+    own.ancestors()
+        .skip(1)
+        .map(|directory| directory.join(name))
+        .find(|path| path.is_file())
+        .expect("build the workspace first")
 }
 
 /// A file of the checkout.
@@ -63,13 +67,22 @@ impl Scratch {
     }
 
     pub fn script(&self, name: &str, text: &str) -> PathBuf {
-        process::shell(&format!("cp '{}' '{1}' && chmod +x '{1}'", self.write(&format!("{name}.txt"), format!("#!/bin/sh\n{text}\n")).display(), self.text(name)));
+        process::shell(&format!(
+            "cp '{}' '{1}' && chmod +x '{1}'",
+            self.write(&format!("{name}.txt"), format!("#!/bin/sh\n{text}\n")).display(),
+            self.text(name)
+        ));
         self.path(name)
     }
 
     pub fn mounts(&self) -> Vec<String> {
         let table = std::fs::read_to_string("/proc/self/mounts").unwrap();
-        table.lines().filter_map(|line| line.split(' ').nth(1)).filter(|target| target.starts_with(&self.text(""))).map(String::from).collect()
+        table
+            .lines()
+            .filter_map(|line| line.split(' ').nth(1))
+            .filter(|target| target.starts_with(&self.text("")))
+            .map(String::from)
+            .collect()
     }
 
     pub fn unmount_all(&self) {

@@ -21,7 +21,8 @@ pub struct Shape {
 }
 
 pub const FAR: Shape = Shape { name: "far", bytes_per_second: 100_000_000 / 8, round_trip: Duration::from_millis(50) };
-pub const NEAR: Shape = Shape { name: "near", bytes_per_second: 1_000_000_000 / 8, round_trip: Duration::from_millis(20) };
+pub const NEAR: Shape =
+    Shape { name: "near", bytes_per_second: 1_000_000_000 / 8, round_trip: Duration::from_millis(20) };
 
 struct Shared {
     shape: Shape,
@@ -39,7 +40,8 @@ pub struct Link {
 impl Link {
     pub fn to(upstream: String, shape: Shape) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let shared = Arc::new(Shared { shape, free_at: Instant::now().into(), delivered: 0.into(), closed: false.into() });
+        let shared =
+            Arc::new(Shared { shape, free_at: Instant::now().into(), delivered: 0.into(), closed: false.into() });
         let link = Self { host: listener.local_addr().unwrap().to_string(), shared: shared.clone() };
         spawn(move || {
             for client in listener.incoming().flatten().take_while(|_| !shared.closed.load(Relaxed)) {
@@ -73,7 +75,8 @@ fn relay(mut from: TcpStream, mut to: TcpStream, established: Instant, shared: A
     let (sender, under_way) = mpsc::sync_channel::<(Instant, Vec<u8>)>(256);
     to.set_nodelay(true).unwrap();
     spawn(move || {
-        let mut buffer = vec![0; (u128::from(shape.bytes_per_second) * TURN.as_micros() / 1_000_000).try_into().unwrap()];
+        let mut buffer =
+            vec![0; (u128::from(shape.bytes_per_second) * TURN.as_micros() / 1_000_000).try_into().unwrap()];
         while let Ok(len @ 1..) = from.read(&mut buffer) {
             let mut sent = Instant::now().max(established);
             if is_download {

@@ -57,7 +57,10 @@ pub fn is_running(pid: u32) -> bool {
 /// A number from `/proc/PID/status`.
 pub fn status_field(pid: impl std::fmt::Display, name: &str) -> u64 {
     let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap_or_default();
-    status.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':')?.split_whitespace().next()?.parse().ok()).unwrap_or(0)
+    status
+        .lines()
+        .find_map(|line| line.strip_prefix(name)?.strip_prefix(':')?.split_whitespace().next()?.parse().ok())
+        .unwrap_or(0)
 }
 
 pub fn drop_page_cache() {

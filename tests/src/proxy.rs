@@ -45,7 +45,11 @@ pub enum Fault {
     Delay(Duration),
     IgnoreRange,
     /// The right body under this status and `Content-Range`, with or without a length.
-    Headers { status: u16, content_range: Option<&'static str>, length: bool },
+    Headers {
+        status: u16,
+        content_range: Option<&'static str>,
+        length: bool,
+    },
 }
 
 impl Fault {
@@ -73,9 +77,17 @@ impl Proxy {
     pub fn to(registry: &Registry) -> Self {
         lazuli_registry::install_crypto();
         let client = reqwest::Client::builder().no_proxy().tls_certs_only([]).build().unwrap();
-        let shared = Arc::new(Shared { upstream: registry.host(), client, rule: Mutex::new(Box::new(|_| Fault::None)), seen: Mutex::default() });
+        let shared = Arc::new(Shared {
+            upstream: registry.host(),
+            client,
+            rule: Mutex::new(Box::new(|_| Fault::None)),
+            seen: Mutex::default(),
+        });
         let listener = RUNTIME.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
-        let (host, routes) = (listener.local_addr().unwrap().to_string(), axum::Router::new().fallback(serve).with_state(shared.clone()));
+        let (host, routes) = (
+            listener.local_addr().unwrap().to_string(),
+            axum::Router::new().fallback(serve).with_state(shared.clone()),
+        );
         let listener = axum::serve::ListenerExt::tap_io(listener, |stream| stream.set_nodelay(true).unwrap());
         Self { host, shared, server: RUNTIME.spawn(axum::serve(listener, routes).into_future()) }
     }
@@ -111,12 +123,14 @@ impl Drop for Proxy {
 async fn serve(State(shared): State<Arc<Shared>>, request: Request) -> Response {
     let (head, body) = request.into_parts();
     let body = axum::body::to_bytes(body, usize::MAX).await.unwrap_or_default();
-    let mut seen = Seen { method: head.method, path: head.uri.path_and_query().unwrap().to_string(), headers: head.headers, body };
+    let mut seen =
+        Seen { method: head.method, path: head.uri.path_and_query().unwrap().to_string(), headers: head.headers, body };
     let fault = shared.rule.lock()(&seen);
     shared.seen.lock().push(seen.clone());
     match &fault {
         Fault::Reply(status, header, body) => {
-            let response = header.iter().fold(Response::builder(), |response, (name, value)| response.header(*name, value));
+            let response =
+                header.iter().fold(Response::builder(), |response, (name, value)| response.header(*name, value));
             return response.status(*status).body(body.clone().into()).unwrap();
         }
         Fault::Delay(time) => tokio::time::sleep(*time).await,
@@ -130,7 +144,9 @@ async fn serve(State(shared): State<Arc<Shared>>, request: Request) -> Response 
     let (mut status, mut headers) = (answer.status(), answer.headers().clone());
     let mut bytes = answer.bytes().await.unwrap_or_default().to_vec();
     let half = bytes.len() / 2;
-    let then = |bytes: Vec<u8>, rest: stream::BoxStream<'static, std::io::Result<Vec<u8>>>| Body::from_stream(stream::iter([Ok(bytes)]).chain(rest));
+    let then = |bytes: Vec<u8>, rest: stream::BoxStream<'static, std::io::Result<Vec<u8>>>| {
+        Body::from_stream(stream::iter([Ok(bytes)]).chain(rest))
+    };
     let body = match fault {
         Fault::FlipBit => {
             // One bit in each page, since a lone one might lie in bytes that nothing uses.
@@ -138,7 +154,8 @@ async fn serve(State(shared): State<Arc<Shared>>, request: Request) -> Response 
             bytes.into()
         }
         Fault::Cut => {
-            let hang_up = stream::once(tokio::time::sleep(Duration::from_millis(20))).map(|()| Err(std::io::ErrorKind::BrokenPipe.into()));
+            let hang_up = stream::once(tokio::time::sleep(Duration::from_millis(20)))
+                .map(|()| Err(std::io::ErrorKind::BrokenPipe.into()));
             then(bytes[..half].into(), hang_up.boxed())
         }
         Fault::Stall => then(bytes[..half].into(), stream::pending().boxed()),
@@ -146,7 +163,11 @@ async fn serve(State(shared): State<Arc<Shared>>, request: Request) -> Response 
             status = own.try_into().unwrap();
             headers.remove("content-range");
             headers.extend(content_range.map(|value| (axum::http::header::CONTENT_RANGE, value.parse().unwrap())));
-            if length { bytes.into() } else { (headers.remove("content-length"), then(bytes, stream::empty().boxed())).1 }
+            if length {
+                bytes.into()
+            } else {
+                (headers.remove("content-length"), then(bytes, stream::empty().boxed())).1
+            }
         }
         _ => bytes.into(),
     };

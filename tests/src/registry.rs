@@ -91,7 +91,10 @@ impl Registry {
         process["Env"] = json!(["PATH=/bin"]);
         let rootfs = json!({ "type": "layers", "diff_ids": Vec::from_iter(layers.iter().map(|layer| layer.diff_id)) });
         let config = json!({ "architecture": Platform::host().architecture, "os": "linux", "config": process, "rootfs": rootfs });
-        let describe = |layer: &Blob| Descriptor { annotations: layer.annotations.iter().cloned().collect(), ..push(&layer.media_type, &layer.bytes) };
+        let describe = |layer: &Blob| Descriptor {
+            annotations: layer.annotations.iter().cloned().collect(),
+            ..push(&layer.media_type, &layer.bytes)
+        };
         Manifest {
             schema_version: 2,
             media_type: Some(OCI_MANIFEST.into()),
@@ -118,7 +121,14 @@ impl Registry {
     /// Pushes an OCI layout that `tests/debian-image` made.
     pub fn push_layout(&self, name: &str, layout: &str) -> String {
         let target = format!("docker://{}", self.name(name));
-        succeed(Command::new("skopeo").args(["--insecure-policy", "copy", "-q", "--dest-tls-verify=false", &format!("oci:{layout}:latest"), &target]));
+        succeed(Command::new("skopeo").args([
+            "--insecure-policy",
+            "copy",
+            "-q",
+            "--dest-tls-verify=false",
+            &format!("oci:{layout}:latest"),
+            &target,
+        ]));
         self.name(name)
     }
 }

@@ -16,7 +16,8 @@ use tokio::time::Instant;
 
 use super::flight::Flight;
 use super::pack::Promise;
-use super::{Shared, Source, Store, readahead};
+use super::{Origin, Shared, Source, Store, readahead};
+use crate::metrics::Metrics;
 use crate::task::blocking;
 
 /// Wrong bytes this many times in a row are no accident of the network, so waiting for the deadline is pointless.
@@ -30,6 +31,8 @@ pub struct Blob {
     pub key: Hash,
     pub pages: u32,
     pub(super) shared: Arc<Shared>,
+    /// The self-test's blob has metrics of its own, which nobody reads.
+    pub(super) metrics: Arc<Metrics>,
     pub(super) state: Mutex<State>,
     /// Wakes everyone who waits, whenever pages land or a flight ends.
     pub(super) changed: Notify,
@@ -58,9 +61,10 @@ struct Wait {
 impl Blob {
     pub(super) fn new(key: Hash, shared: Arc<Shared>, store: Arc<dyn Store>, source: Arc<Source>) -> Result<Arc<Self>> {
         let pages = source.table.pages();
+        let metrics = if matches!(source.origin, Origin::Memory(_)) { Arc::default() } else { shared.metrics.clone() };
         let state = State { present: store.stored()?, flights: Vec::new(), promises: Vec::new(), source, failures: 0 };
         let (changed, dirty, flushing) = Default::default();
-        Ok(Arc::new(Self { key, pages, shared, state: state.into(), changed, store, dirty, flushing }))
+        Ok(Arc::new(Self { key, pages, shared, metrics, state: state.into(), changed, store, dirty, flushing }))
     }
 
     pub fn present(&self) -> RangeSet<u32> {
@@ -86,7 +90,7 @@ impl Blob {
 
     /// Returns once these pages are in the store, or fails by the deadline. Failures are logged and counted here.
     pub async fn demand(self: &Arc<Self>, pages: Range<u32>) -> Result<()> {
-        let (metrics, _waiting) = (&self.shared.metrics, self.shared.traffic.reader());
+        let (metrics, _waiting) = (&self.metrics, self.shared.traffic.reader());
         let mut wait = Wait { since: Instant::now(), flights: Vec::new(), corrupt: 0, failure: None };
         let outcome = self.wait_for(&pages, &mut wait).await;
         metrics.misses.inc();

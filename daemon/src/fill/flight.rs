@@ -198,9 +198,9 @@ impl Flight {
         let (Some(blob), this) = (blob.upgrade(), self.clone()) else { return Ok(None) };
         blocking(move || {
             decoder.feed(&chunk, |span, bytes| {
-                blob.shared.metrics.spans.inc();
+                blob.metrics.spans.inc();
                 match blob.deliver(&span.pages, bytes)? {
-                    0 => drop(blob.shared.metrics.duplicate_spans.inc()),
+                    0 => drop(blob.metrics.duplicate_spans.inc()),
                     _ => blob.state.lock().failures = 0,
                 }
                 this.pages.lock().start = span.pages.end;

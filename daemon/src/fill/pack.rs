@@ -42,7 +42,9 @@ struct Progress {
 }
 
 impl Default for Progress {
- fn default() -> Self { Self { started: Instant::now(), advanced: Instant::now(), done: 0 } }
+    fn default() -> Self {
+        Self { started: Instant::now(), advanced: Instant::now(), done: 0 }
+    }
 }
 
 /// The pages that a pack will bring to one blob.
@@ -121,11 +123,8 @@ impl PackStream {
 
     /// Readers of `blobs` wait for the pack from this call on. The future writes it; dropping that stops it.
     pub fn apply(self, blobs: Vec<Arc<Blob>>) -> impl Future<Output = Result<()>> + Send {
-        
-        let promises = Promises {
-            blobs: blobs.into_iter().map(|blob| (blob.key, blob)).collect(),
-            progress: Arc::default(),
-        };
+        let promises =
+            Promises { blobs: blobs.into_iter().map(|blob| (blob.key, blob)).collect(), progress: Arc::default() };
         promises.list(None);
         async move {
             let Self { chunks, download: _download } = self;
@@ -138,13 +137,13 @@ fn unpack(promises: &Promises, input: Chunks) -> Result<()> {
     let _precedence = promises.blobs.values().next().map(|blob| blob.shared.traffic.reader());
     let (mut reader, runs) = Reader::open(input)?;
     *promises.progress.lock() = Progress::default();
-promises.list(Some(&runs));
+    promises.list(Some(&runs));
     let last_needed =
         runs.iter().rposition(|run| promises.blobs.get(&run.blob).is_some_and(|blob| !blob.has(&run.pages)));
     for run in &runs[..last_needed.map_or(0, |last| last + 1)] {
         let blob = promises.blobs.get(&run.blob).context("the pack has pages of another image")?;
         let pages = reader.pages(run, &blob.table()).inspect_err(|error| {
-            blob.shared.metrics.check_failures.inc_by(matches!(error, erofs_blob::Error::Corrupt(_)).into());
+            blob.metrics.check_failures.inc_by(matches!(error, erofs_blob::Error::Corrupt(_)).into());
         })?;
         blob.deliver(&run.pages, pages)?;
         let mut progress = promises.progress.lock();

@@ -11,7 +11,6 @@ use super::blob::{Blob, State};
 use super::flight::Flight;
 use crate::metrics::Cause;
 
-
 /// A reader that has come this far without a gap is taken to be streaming.
 const STREAM_THRESHOLD: u64 = 2 << 20;
 /// How much of the link's time one request of a stream may take.
@@ -23,8 +22,11 @@ pub(super) fn launch_for_miss(blob: &Arc<Blob>, state: &mut State, pages: Range<
     let table = &source.table;
     let (first, last) = (table.segment_of(pages.start), table.segment_of(pages.end - 1));
     // What a pack leaves out is rarely followed by more.
-    let spare =
-        if state.promises.is_empty() { source.link.bytes_in(source.link.round_trip()).min(blob.shared.config.max_readahead.0 / 4) } else { 0 };
+    let spare = if state.promises.is_empty() {
+        source.link.bytes_in(source.link.round_trip()).min(blob.shared.config.max_readahead.0 / 4)
+    } else {
+        0
+    };
 
     let needed = table.layer_range(first..last + 1);
     let end =

@@ -34,7 +34,9 @@ pub enum Access {
     Served(Box<dyn Fn(Hash, u64) -> bool + Send + Sync>),
 }
 
-pub struct SparseCache { directory: PathBuf, access: Access,
+pub struct SparseCache {
+    directory: PathBuf,
+    access: Access,
     by_inode: Mutex<HashMap<u64, Weak<SparseFile>>>,
 }
 
@@ -51,7 +53,8 @@ pub struct SparseFile {
 }
 
 impl SparseCache {
-    pub fn new(directory: PathBuf, access: Access) -> Arc<Self> { Arc::new(Self { directory, access, by_inode: Mutex::default() })
+    pub fn new(directory: PathBuf, access: Access) -> Arc<Self> {
+        Arc::new(Self { directory, access, by_inode: Mutex::default() })
     }
 
     pub fn path(&self, key: Hash) -> PathBuf {
@@ -118,7 +121,7 @@ impl Cache for SparseCache {
     fn open(&self, key: Hash, pages: u32) -> Result<Arc<dyn Store>> {
         let file = self.open_file(key, pages).with_context(|| format!("cannot open {}", self.path(key).display()))?;
         let inode = file.metadata()?.ino();
-let group = if let Access::Watched(group) = &self.access { Some(group.clone()) } else { None };
+        let group = if let Access::Watched(group) = &self.access { Some(group.clone()) } else { None };
         let file =
             Arc::new(SparseFile { key, inode, file, pages, group, unwatched: OnceLock::new(), sealed: false.into() });
         let mut by_inode = self.by_inode.lock();
@@ -148,7 +151,10 @@ let group = if let Access::Watched(group) = &self.access { Some(group.clone()) }
     fn cull(&self, key: Hash) -> Result<bool> {
         let Ok(file) = File::open(self.path(key)) else { return Ok(false) };
         let inode = file.metadata()?.ino();
-if matches!(&self.access, Access::Served(is_open) if is_open(key, inode)) || crate::sys::is_open_elsewhere(&file) { return Ok(false);
+        if matches!(&self.access, Access::Served(is_open) if is_open(key, inode))
+            || crate::sys::is_open_elsewhere(&file)
+        {
+            return Ok(false);
         }
         fs::remove_file(self.path(key))?;
         Ok(true)

@@ -84,15 +84,10 @@ impl Keeper {
     pub async fn start(root: Root, frontend: Arc<dyn Frontend>, program: PathBuf) -> Result<Self> {
         let (channel, theirs) = UnixStream::pair()?;
         let mut command = tokio::process::Command::new("/proc/self/exe");
-        command
-            .arg0("lazuli-keeper")
-            .arg(process::ARGUMENT)
-            .arg(root.file(SOCKET))
-            .stdin(OwnedFd::from(theirs))
-            .stdout(Stdio::null());
-        if std::env::var_os("NOTIFY_SOCKET").is_none() {
-            command.arg(&program).args(std::env::args_os().skip(1));
-        }
+        command.arg0("lazuli-keeper").arg(process::ARGUMENT).stdin(OwnedFd::from(theirs)).stdout(Stdio::null());
+        let restart = std::iter::once(program.clone().into_os_string()).chain(std::env::args_os().skip(1));
+        let restart: Vec<_> = restart.filter(|_| std::env::var_os("NOTIFY_SOCKET").is_none()).collect();
+        command.env(process::ORDERS, serde_json::to_string(&(root.file(SOCKET), restart))?);
         let child = command.spawn().context("cannot start the keeper")?;
         drop(command);
 

@@ -16,8 +16,11 @@ use super::{DAEMON, Descriptors, Farewell, channel};
 use crate::frontend::Kind;
 use crate::root::with_short_path;
 
-/// The argument that makes `lazulid` the keeper. The socket's path follows, then the command that restarts.
+/// The argument that makes `lazulid` the keeper.
 pub const ARGUMENT: &str = "--internal-keeper";
+/// The variable with its socket's path and the command that restarts. As arguments, they would make `pkill -f lazulid`
+/// hit both processes.
+pub const ORDERS: &str = "LAZULI_KEEPER";
 /// How often a keeper without a daemon looks around, and so the pause between attempts to start one.
 const TICK: Timespec = Timespec { tv_sec: 1, tv_nsec: 0 };
 /// A daemon that dies sooner than this is not started again at once, lest it spin.
@@ -31,12 +34,13 @@ struct Holder {
 }
 
 /// The keeper's `main`.
-pub fn main(mut arguments: impl Iterator<Item = OsString>) -> Result<()> {
+pub fn main() -> Result<()> {
     // No signal that stops the daemon, or its terminal or process group, may take the descriptors with it.
     crate::sys::ignore_stop_signals();
     rustix::process::setsid()?;
     rustix::thread::set_name(c"lazuli-keeper")?;
-    let (started, socket) = (Instant::now(), PathBuf::from(arguments.next().context("no socket was named")?));
+    let started = Instant::now();
+    let (socket, restart): (PathBuf, Vec<OsString>) = serde_json::from_str(&std::env::var(ORDERS)?)?;
     let mut daemon = UnixStream::from(std::io::stdin().as_fd().try_clone_to_owned()?);
     let mut descriptors = channel::receive(&daemon)?;
     let daemon_exit = descriptors.remove(DAEMON).context("the daemon died before it handed over")?;
@@ -55,8 +59,7 @@ pub fn main(mut arguments: impl Iterator<Item = OsString>) -> Result<()> {
     // cachefiles must not be restored while a descriptor of the old daemon is still open.
     while !is_readable(daemon_exit.as_fd(), None) {}
     std::thread::sleep(SHORTEST_LIFE.saturating_sub(started.elapsed()));
-    let restart: Vec<_> = arguments.filter(|_| farewell[0] != Farewell::Stay as u8).collect();
-    holder.hold(&restart)
+    holder.hold(if farewell[0] == Farewell::Stay as u8 { &[] } else { &restart })
 }
 
 impl Holder {

@@ -50,6 +50,7 @@ fn perform(step: &Step) -> Result<Option<String>> {
             readahead::identify(target, || mount_erofs(erofs, target))
         }
         Step::Overlay { lowers, target } => mount_overlay(lowers, target).map(|()| None),
+        Step::Remap { uids, gids, binds } => super::idmap::bind(uids, gids, binds).map(|()| None),
         Step::Compare { file, hash } => {
             ensure!(
                 Hash::of(&std::fs::read(file).context("a cold read failed")?) == *hash,
@@ -73,14 +74,16 @@ fn mount_erofs(erofs: &Erofs, target: &Path) -> Result<()> {
             }
             attempt()
         }
-        Erofs::Files { metadata, data, may_loop } => match attempt(metadata, device(data.as_ref())) {
-            Err(Errno::NOTBLK) if *may_loop => {
-                let (metadata, data) =
-                    (loop_device::attach(metadata)?, data.as_deref().map(loop_device::attach).transpose()?);
-                attempt(&metadata.path, device(data.as_ref().map(|data| &data.path)))
+        Erofs::Files { metadata, data, may_loop } => {
+            match attempt(metadata, device(data.as_ref()) + &std::env::var("LZ_OPT").unwrap_or_default()) {
+                Err(Errno::NOTBLK) if *may_loop => {
+                    let (metadata, data) =
+                        (loop_device::attach(metadata)?, data.as_deref().map(loop_device::attach).transpose()?);
+                    attempt(&metadata.path, device(data.as_ref().map(|data| &data.path)))
+                }
+                outcome => outcome,
             }
-            outcome => outcome,
-        },
+        }
     };
     outcome.map_err(|error| match error {
         Errno::NODEV => anyhow!("this kernel has no EROFS; install its modules and run `modprobe erofs`"),

@@ -57,12 +57,13 @@ impl Layers {
                 continue;
             };
             let has_file = layer.pages == 0 || cached.contains(&layer.data_key) || frontend.kind() == Kind::Fscache;
-            let blob = if layer.pages > 0 && has_file && resumed { blobs.get(layer.data_key).await.ok() } else { None };
+            let blob = if layer.pages > 0 && has_file { blobs.get(layer.data_key).await.ok() } else { None };
             if resumed && (blob.is_some() || layer.pages == 0) {
                 mounted.insert(key, Arc::new(MountedLayer { key, path, blob, readahead: None }));
             } else {
-                super::remove(&path)?;
-                lost.push(key);
+                // On fanotify this marks the file again, so that whoever still uses the old mount reads no further zeros.
+frontend.prepare(&Mountable { metadata_key: key, metadata: &root.entry(Dir::Metadata, key), blob: blob.as_ref() }).ok();
+super::remove(&path)?; lost.push(key);
             }
         }
         // What is left are notes of mounts that a reboot ended. Their settings' names may be in other hands now.

@@ -1,6 +1,7 @@
 //! Mounting: each layer once as EROFS, and overlayfs on top.
 
 pub mod helper;
+pub mod idmap;
 mod layers;
 mod loop_device;
 mod readahead;
@@ -40,6 +41,12 @@ pub enum Step {
     Overlay {
         lowers: Vec<PathBuf>,
         target: PathBuf,
+    },
+    /// Idmapped mounts, each of a source on a target.
+    Remap {
+        uids: idmap::Map,
+        gids: idmap::Map,
+        binds: Vec<(PathBuf, PathBuf)>,
     },
     Compare {
         file: PathBuf,

@@ -108,7 +108,7 @@ impl Snapshotter {
             // It may have been removed while we waited.
             self.store.get(&snapshot.name)?;
             let leased = self.lease_parents(snapshot, &parents).await?;
-            overlay::bind_for_remapping(&self.store, snapshot, &parents)?;
+            overlay::remap(&self.store, snapshot, &parents).await?;
             entry.insert(leased);
         }
         overlay::mounts(&self.store, snapshot, &parents)

@@ -9,33 +9,36 @@ use tonic::Status;
 
 use super::store::{Snapshot, Store};
 use crate::containerd::proto::{Kind, Mount};
+use crate::mount::idmap::Map;
+use crate::mount::{Step, helper};
 
-/// The ranges of a user namespace, as `container:host:length,…`. containerd applies them with idmapped mounts;
-/// without that, it would change the owner of every file, and so fetch them all.
+/// The ID ranges of a container's user namespace. They are applied with idmapped mounts; without that, containerd
+/// would change the owner of every file, and so fetch them all.
 pub struct IdMaps {
-    options: [String; 2],
+    uids: Map,
+    gids: Map,
     /// Who the container's root is on the host.
     pub root: (u32, u32),
 }
 
 impl IdMaps {
+    /// The labels read `container:host:length,…`.
     pub fn of(snapshot: &Snapshot) -> Result<Option<Self>, Status> {
         let [Some(uids), Some(gids)] =
             ["uid", "gid"].map(|ids| snapshot.labels.get(&format!("containerd.io/snapshot/{ids}mapping")))
         else {
             return Ok(None);
         };
-        // A pod's annotations can set these labels, so only numbers may reach the mount options.
-        let host_root = |map: &str| {
-            let ranges = map.split(',').map(|range| {
-                <[u32; 3]>::try_from(range.split(':').map(|n| n.parse().ok()).collect::<Option<Vec<_>>>()?).ok()
-            });
-            ranges.collect::<Option<Vec<_>>>()?.into_iter().find_map(|[inside, host, _]| (inside == 0).then_some(host))
+        let parse = |label: &str| {
+            let range =
+                |text: &str| text.split(':').map(|id| id.parse().ok()).collect::<Option<Vec<u32>>>()?.try_into().ok();
+            let map: Map = label.split(',').map(range).collect::<Option<_>>()?;
+            Some((map.iter().find_map(|&[inside, host, _]| (inside == 0).then_some(host))?, map))
         };
-        let root = host_root(uids)
-            .zip(host_root(gids))
+        let ((uid, uids), (gid, gids)) = parse(uids)
+            .zip(parse(gids))
             .ok_or_else(|| Status::invalid_argument("the ID mapping is malformed, or lacks root"))?;
-        Ok(Some(Self { options: [format!("uidmap={uids}"), format!("gidmap={gids}")], root }))
+        Ok(Some(Self { uids, gids, root: (uid, gid) }))
     }
 }
 
@@ -49,24 +52,19 @@ pub fn owner(store: &Store, snapshot: &Snapshot) -> Result<(u32, u32)> {
 
 /// The shapes are those of containerd's own overlayfs snapshotter, which its differ and clients rely on.
 pub fn mounts(store: &Store, snapshot: &Snapshot, parents: &[Arc<Snapshot>]) -> Result<Vec<Mount>> {
-    let maps = IdMaps::of(snapshot)?;
+    let is_remapped = IdMaps::of(snapshot)?.is_some();
     let lowers = parents.iter().map(|parent| {
-        let path = if maps.is_some() && parent.lazy.is_some() {
-            bind_point(store, snapshot, parent)
-        } else {
-            store.files(parent)
-        };
+        let path = if is_remapped { bind_point(store, snapshot, parent) } else { store.files(parent) };
         (parent.lazy.as_ref().map(|lazy| lazy.metadata_key).ok_or(parent.id), path.display().to_string())
     });
     let (lowers, own) = (crate::mount::without_repeats(lowers), store.files(snapshot).display().to_string());
     let is_active = snapshot.kind == Kind::Active;
 
-    let mut options: Vec<String> = maps.into_iter().flat_map(|maps| maps.options).collect();
     if lowers.is_empty() || (parents.len() == 1 && !is_active) {
-        options.extend([if is_active { "rw" } else { "ro" }, "rbind"].map(String::from));
+        let options = vec![if is_active { "rw" } else { "ro" }.into(), "rbind".into()];
         return Ok(vec![Mount { r#type: "bind".into(), source: lowers.into_iter().next().unwrap_or(own), options }]);
     }
-    options.push("index=off".into());
+    let mut options = vec!["index=off".into()];
     let mut lowers = lowers.join(":");
     if is_active {
         options.extend([format!("workdir={}/work", store.directory(snapshot.id).display()), format!("upperdir={own}")]);
@@ -78,17 +76,12 @@ pub fn mounts(store: &Store, snapshot: &Snapshot, parents: &[Arc<Snapshot>]) -> 
     Ok(vec![Mount { r#type: "overlay".into(), source: "overlay".into(), options }])
 }
 
-/// containerd remaps the directory that holds all layers, with the mounts below it. A link would lead out of it.
-pub fn bind_for_remapping(store: &Store, snapshot: &Snapshot, parents: &[Arc<Snapshot>]) -> Result<()> {
-    if IdMaps::of(snapshot)?.is_some() {
-        for parent in parents.iter().filter(|parent| parent.lazy.is_some()) {
-            let target = bind_point(store, snapshot, parent);
-            crate::mount::remove(&target)?;
-            std::fs::create_dir(&target)?;
-            rustix::mount::mount_bind(store.files(parent), target)?;
-        }
-    }
-    Ok(())
+/// containerd would remap only the directory that holds all layers, and not the mounts or links in it. So the
+/// layers that it is given are remapped already.
+pub async fn remap(store: &Store, snapshot: &Snapshot, parents: &[Arc<Snapshot>]) -> Result<()> {
+    let Some(IdMaps { uids, gids, .. }) = IdMaps::of(snapshot)? else { return Ok(()) };
+    let binds = parents.iter().map(|parent| (store.files(parent), bind_point(store, snapshot, parent))).collect();
+    helper::run(vec![Step::Remap { uids, gids, binds }]).await.map(drop)
 }
 
 pub fn unbind(store: &Store, snapshot: &Snapshot) {

@@ -49,7 +49,10 @@ impl Fuse {
         let mountpoint = root.dir(Dir::Fuse);
         let device = Arc::new(held.map_or_else(|| connect(&mountpoint), Ok)?);
         let ((journal, stale), asked) = (Journal::open(journal)?, device.clone());
-let cache = SparseCache::new(root.dir(Dir::Data), Access::Served(Box::new(move |key, node| is_open(&asked, key, node))));
+        let cache = SparseCache::new(
+            root.dir(Dir::Data),
+            Access::Served(Box::new(move |key, node| is_open(&asked, key, node))),
+        );
         let server =
             Arc::new(Server { device: device.clone(), journal, blobs: Blobs::new(shared, cache.clone()), cache });
         stale.into_iter().for_each(|slot| server.dispatch(slot));

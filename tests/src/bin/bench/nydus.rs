@@ -17,7 +17,9 @@ pub fn convert(registry: &Registry, name: &str, rootfs: &Path, files: &[PathBuf]
     let (blobs, metadata) = (scratch.directory("blobs"), scratch.path("metadata"));
     let list = scratch.write("list", files.iter().map(|file| format!("/{}\n", file.display())).collect::<String>());
     shell(&format!("nydus-image create -D {blobs:?} -B {metadata:?} --prefetch-policy fs {rootfs:?} <{list:?}"));
-    let mut layers = Vec::from_iter(blobs.read_dir().unwrap().map(|blob| Packing::Plain.apply(&std::fs::read(blob.unwrap().path()).unwrap())));
+    let mut layers = Vec::from_iter(
+        blobs.read_dir().unwrap().map(|blob| Packing::Plain.apply(&std::fs::read(blob.unwrap().path()).unwrap())),
+    );
     layers.push(Packing::Zstd.apply(&std::fs::read(metadata).unwrap()));
     registry.push(name, &layers);
 }
@@ -36,7 +38,8 @@ impl AsRef<Path> for Mounted {
 
 /// `prefetch` is `None` for on demand only, and otherwise says whether to fetch everything or only the list.
 pub fn mount(host: &str, name: &str, prefetch: Option<bool>) -> Mounted {
-    let (scratch, remote) = (Scratch::default(), Client::new(Settings::default()).remote(&format!("{host}/{name}").parse().unwrap()));
+    let (scratch, remote) =
+        (Scratch::default(), Client::new(Settings::default()).remote(&format!("{host}/{name}").parse().unwrap()));
     let image = RUNTIME.block_on(remote.image("latest", &Platform::host())).unwrap();
     let metadata = RUNTIME.block_on(remote.blob(image.manifest.layers.last().unwrap(), u64::MAX)).unwrap();
     let config = json!({
@@ -50,8 +53,17 @@ pub fn mount(host: &str, name: &str, prefetch: Option<bool>) -> Mounted {
         "fs_prefetch": { "enable": prefetch.is_some(), "prefetch_all": prefetch == Some(true), "threads_count": 8, "merging_size": 1 << 20 },
     });
     let (root, mut command) = (scratch.directory("root"), Command::new("nydusd"));
-    command.arg("--config").arg(scratch.write("config", config.to_string())).args(["--rlimit-nofile", "0", "--log-level", "error"]);
-    command.arg("--bootstrap").arg(scratch.write("metadata", zstd::decode_all(&metadata[..]).unwrap())).arg("--mountpoint").arg(&root);
+    command.arg("--config").arg(scratch.write("config", config.to_string())).args([
+        "--rlimit-nofile",
+        "0",
+        "--log-level",
+        "error",
+    ]);
+    command
+        .arg("--bootstrap")
+        .arg(scratch.write("metadata", zstd::decode_all(&metadata[..]).unwrap()))
+        .arg("--mountpoint")
+        .arg(&root);
     let daemon = Running::logged(&mut command, &scratch.path("log"));
     lazuli_tests::process::eventually("Nydus has mounted", || root.join("usr").exists());
     Mounted { _daemon: daemon, root, _scratch: scratch }

@@ -49,14 +49,21 @@ pub struct Row {
 
 /// Bars for the far link, on one scale.
 pub fn chart(rows: &[Row]) -> String {
-    let shown = ["floor", "Lazuli, recorded", "Lazuli", "Nydus, file list", "Nydus, on demand", "containerd, full pull"];
-    let rows = Vec::from_iter(rows.iter().filter(|row| row.link == "far" && shown.contains(&row.method) && row.workload != "read-all"));
-    let (longest, mut y, mut body) = (rows.iter().map(|row| row.samples.seconds()).fold(0.0, f64::max), 24, String::new());
+    let shown =
+        ["floor", "Lazuli, recorded", "Lazuli", "Nydus, file list", "Nydus, on demand", "containerd, full pull"];
+    let rows = Vec::from_iter(
+        rows.iter().filter(|row| row.link == "far" && shown.contains(&row.method) && row.workload != "read-all"),
+    );
+    let (longest, mut y, mut body) =
+        (rows.iter().map(|row| row.samples.seconds()).fold(0.0, f64::max), 24, String::new());
     for group in rows.chunk_by(|left, right| left.workload == right.workload) {
         y += 30;
         writeln!(body, r#"<text x="12" y="{y}" font-weight="bold">{}</text>"#, group[0].workload).unwrap();
         for row in shown.iter().filter_map(|method| group.iter().find(|row| row.method == *method)) {
-            let (width, colour) = (row.samples.seconds() / longest * 470.0, if row.method.starts_with("Lazuli") { "#26619c" } else { "#b4b9bf" });
+            let (width, colour) = (
+                row.samples.seconds() / longest * 470.0,
+                if row.method.starts_with("Lazuli") { "#26619c" } else { "#b4b9bf" },
+            );
             y += 20;
             writeln!(body, r#"<text x="170" y="{y}" text-anchor="end">{}</text>"#, row.method).unwrap();
             writeln!(body, r#"<rect x="178" y="{}" width="{width:.1}" height="14" fill="{colour}"/>"#, y - 12).unwrap();

@@ -21,34 +21,48 @@ pub const ALL: [(&str, Measure); 3] = [("indexing", indexing), ("memory", memory
 /// Seconds, and peak memory in MB.
 fn time_indexing(registry: &Registry, reference: &str) -> (f64, f64) {
     let (output, mut command) = (registry.scratch.path("time"), Command::new("/usr/bin/time"));
-    succeed(command.args(["-f", "%e %M", "-o"]).arg(&output).arg(program("lazuli")).args(["index", "--force", reference]));
-    let numbers = Vec::from_iter(std::fs::read_to_string(output).unwrap().split_whitespace().map(|number| number.parse::<f64>().unwrap()));
+    succeed(
+        command.args(["-f", "%e %M", "-o"]).arg(&output).arg(program("lazuli")).args(["index", "--force", reference]),
+    );
+    let numbers = Vec::from_iter(
+        std::fs::read_to_string(output).unwrap().split_whitespace().map(|number| number.parse::<f64>().unwrap()),
+    );
     (numbers[0], numbers[1] * 1024.0 / 1e6)
 }
 
 fn indexing(registry: &Registry) {
-    let (mut encoder, mut diff_id) = (flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::new(2)), sha2::Sha256::new());
+    let (mut encoder, mut diff_id) =
+        (flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::new(2)), sha2::Sha256::new());
     for number in 0..2048 {
         let entry = Tar::default().file(format!("d/{number}"), contents(number, 1 << 20)).unterminated();
         diff_id.update(&entry);
         encoder.write_all(&entry).unwrap();
     }
-    let large = Blob { bytes: encoder.finish().unwrap(), diff_id: Digest(diff_id.finalize().into()), ..Packing::Gzip.apply(b"") };
+    let large = Blob {
+        bytes: encoder.finish().unwrap(),
+        diff_id: Digest(diff_id.finalize().into()),
+        ..Packing::Gzip.apply(b"")
+    };
     println!("\nindexing, against containerd's pull and unpack from the same registry");
-    for (name, reference) in [("a layer of 2 GiB", registry.push("large", &[large])), ("python", push(registry, "python", "python"))] {
+    for (name, reference) in
+        [("a layer of 2 GiB", registry.push("large", &[large])), ("python", push(registry, "python", "python"))]
+    {
         let ((time, memory), containerd) = (time_indexing(registry, &reference), Containerd::plain());
         let pull = seconds(|| drop(containerd.ctr(&["image", "pull", "--plain-http", &reference])));
         println!("  {name}: {time:.2} s and {memory:.0} MB; containerd {pull:.2} s; ratio {:.2}", time / pull);
     }
     for count in [30_000, 100_000, 300_000] {
-        let layer = (0..count).fold(Tar::default(), |tar, n| tar.file(format!("d{}/file-{n}", n % 300), contents(n, 200))).gzip();
+        let layer = (0..count)
+            .fold(Tar::default(), |tar, n| tar.file(format!("d{}/file-{n}", n % 300), contents(n, 200)))
+            .gzip();
         let (time, memory) = time_indexing(registry, &registry.push("many", &[layer]));
         println!("  {count} files: {time:.2} s and {memory:.0} MB");
     }
 }
 
 fn memory(registry: &Registry) {
-    let (daemon, link) = (lazuli_tests::daemon::Daemon::with("max_readahead = '16MiB'"), Link::to(registry.host(), FAR));
+    let (daemon, link) =
+        (lazuli_tests::daemon::Daemon::with("max_readahead = '16MiB'"), Link::to(registry.host(), FAR));
     let mount = |seed| {
         let files = Files::new(seed, 4, 1_000_000);
         // As many files as a base image has.
@@ -56,7 +70,8 @@ fn memory(registry: &Registry) {
         registry.publish(&format!("m{seed}"), &[layer]);
         (daemon.mount(&format!("{}/m{seed}", link.host)), files)
     };
-    let (images, megabytes) = (Vec::from_iter((0..50).map(mount)), |field| status_field(daemon.pid(), field) as f64 * 1024.0 / 1e6);
+    let (images, megabytes) =
+        (Vec::from_iter((0..50).map(mount)), |field| status_field(daemon.pid(), field) as f64 * 1024.0 / 1e6);
     println!("\nmemory with 50 images mounted: {:.0} MB idle", megabytes("VmRSS"));
     std::thread::scope(|scope| {
         for (root, files) in &images {
@@ -73,7 +88,8 @@ fn warm(registry: &Registry) {
     let roots = [daemon.mount(&reference), containerd.unpack(&reference).unwrap()];
     println!("\na complete image with the page cache dropped, against containerd's overlay on the same disk");
     for (name, size) in [("large files", "+1M"), ("small files", "-64k")] {
-        let list = registry.scratch.write("list", shell(&format!("cd {:?}; find usr -type f -size {size} | sort", roots[0])));
+        let list =
+            registry.scratch.write("list", shell(&format!("cd {:?}; find usr -type f -size {size} | sort", roots[0])));
         let [ours, local] = roots.each_ref().map(|root| {
             Samples::take(|| {
                 drop_page_cache();
@@ -81,6 +97,11 @@ fn warm(registry: &Registry) {
                 (seconds(|| drop(shell(&format!("cd {root:?}; xargs -d '\\n' cat <{list:?} >/dev/null")))), 0)
             })
         });
-        println!("  {name}: {:.2} s against {:.2} s; ratio {:.2}", ours.seconds(), local.seconds(), ours.seconds() / local.seconds());
+        println!(
+            "  {name}: {:.2} s against {:.2} s; ratio {:.2}",
+            ours.seconds(),
+            local.seconds(),
+            ours.seconds() / local.seconds()
+        );
     }
 }

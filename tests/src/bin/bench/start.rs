@@ -31,14 +31,23 @@ pub fn measure(registry: &Registry, workload: &'static Workload) -> Vec<Row> {
     let (reference, local) = (push(registry, name, workload.image), Containerd::plain());
     let report = index(&reference);
     let share = |key: &str| 100.0 * report[key].as_f64().unwrap() / report["image_bytes"].as_f64().unwrap();
-    println!("\n{name}: {} bytes; before the mount {:.2}%, whole index {:.2}%", report["image_bytes"], share("metadata_bytes"), share("index_bytes"));
+    println!(
+        "\n{name}: {} bytes; before the mount {:.2}%, whole index {:.2}%",
+        report["image_bytes"],
+        share("metadata_bytes"),
+        share("index_bytes")
+    );
     if !workload.reads_all {
         index(&push(registry, &recorded, workload.image));
         succeed(lazuli().args(["record", &registry.name(&recorded), "--"]).args(workload.command));
     }
 
     let rootfs = local.unpack(&reference).unwrap();
-    let (files, touched_bytes) = if workload.reads_all { (vec!["usr".into()], report["image_bytes"].as_u64().unwrap()) } else { touched(&reference, workload) };
+    let (files, touched_bytes) = if workload.reads_all {
+        (vec!["usr".into()], report["image_bytes"].as_u64().unwrap())
+    } else {
+        touched(&reference, workload)
+    };
     let with_peers = setting("LAZULI_BENCH_PEERS") == "yes";
     if with_peers {
         nydus::convert(registry, &format!("{name}-nydus"), &rootfs, &files);
@@ -54,9 +63,15 @@ pub fn measure(registry: &Registry, workload: &'static Workload) -> Vec<Row> {
     let mut rows = Vec::new();
     for shape in [FAR, NEAR] {
         let bytes = touched_bytes + METADATA_BYTES;
-        let floor = 4.0 * shape.round_trip.as_secs_f64() + bytes as f64 / f64::from(shape.bytes_per_second) + on_disk.seconds();
+        let floor =
+            4.0 * shape.round_trip.as_secs_f64() + bytes as f64 / f64::from(shape.bytes_per_second) + on_disk.seconds();
         let mut add = |method, samples: Samples| {
-            println!("  {:4}  {method:28} {}  {:5.2} x floor", shape.name, samples.describe(), samples.seconds() / floor);
+            println!(
+                "  {:4}  {method:28} {}  {:5.2} x floor",
+                shape.name,
+                samples.describe(),
+                samples.seconds() / floor
+            );
             rows.push(Row { workload: name, link: shape.name, method, samples });
         };
         let over = |run: &dyn Fn(&str) -> f64| over(registry, shape, run);
@@ -86,7 +101,9 @@ pub fn measure(registry: &Registry, workload: &'static Workload) -> Vec<Row> {
             add("Lazuli, recorded, containerd", over(&through_containerd));
         }
         if with_peers {
-            for (method, prefetch) in [("Nydus, file list", Some(false)), ("Nydus, on demand", None), ("Nydus, prefetching all", Some(true))] {
+            for (method, prefetch) in
+                [("Nydus, file list", Some(false)), ("Nydus, on demand", None), ("Nydus, prefetching all", Some(true))]
+            {
                 if !workload.reads_all || prefetch == Some(true) {
                     add(method, over(&|host| workload.time(|| nydus::mount(host, &format!("{name}-nydus"), prefetch))));
                 }
@@ -126,7 +143,9 @@ fn download(host: &str, name: &str) {
 /// The files that the workload touches, and the size of its touched pages at zstd level 19. It is run on a fresh
 /// mount with no readahead, and the page cache then shows what it read; no pack has a part in this.
 fn touched(reference: &str, workload: &Workload) -> (Vec<PathBuf>, u64) {
-    let settings = || HashSet::<PathBuf>::from_iter(std::fs::read_dir("/sys/class/bdi").unwrap().map(|entry| entry.unwrap().path()));
+    let settings = || {
+        HashSet::<PathBuf>::from_iter(std::fs::read_dir("/sys/class/bdi").unwrap().map(|entry| entry.unwrap().path()))
+    };
     let daemon = Daemon::start();
     daemon.run(&["prefetch", reference]);
     let (before, root) = (settings(), daemon.mount(reference));

@@ -27,16 +27,33 @@ pub const WORKLOADS: [Workload; 4] = [
     },
     Workload { name: "java", image: "java", command: &["java", "-version"], reads_all: false },
     Workload { name: "nginx", image: "nginx", command: &["bash", "-c", SERVE_ONE_REQUEST], reads_all: false },
-    Workload { name: "read-all", image: "small", command: &["sh", "-c", "tar -c /usr /etc | cat >/dev/null"], reads_all: true },
+    Workload {
+        name: "read-all",
+        image: "small",
+        command: &["sh", "-c", "tar -c /usr /etc | cat >/dev/null"],
+        reads_all: true,
+    },
 ];
 
 impl Workload {
     /// Returns when it exited.
     pub fn run(&self, root: &Path) -> Instant {
-        let scratch = Vec::from_iter(["tmp", "var/log/nginx", "var/lib/nginx"].map(|path| root.join(path)).into_iter().filter(|path| path.is_dir()));
+        let scratch = Vec::from_iter(
+            ["tmp", "var/log/nginx", "var/lib/nginx"]
+                .map(|path| root.join(path))
+                .into_iter()
+                .filter(|path| path.is_dir()),
+        );
         scratch.iter().for_each(|path| mount("none", path, "tmpfs", MountFlags::empty(), None).unwrap());
         ["proc", "dev"].iter().for_each(|name| mount_bind(format!("/{name}"), root.join(name)).unwrap());
-        succeed(Command::new("/usr/sbin/chroot").arg(root).args(self.command).env_clear().env("PATH", "/usr/sbin:/usr/bin").stdin(Stdio::null()));
+        succeed(
+            Command::new("/usr/sbin/chroot")
+                .arg(root)
+                .args(self.command)
+                .env_clear()
+                .env("PATH", "/usr/sbin:/usr/bin")
+                .stdin(Stdio::null()),
+        );
         // Each unmount waits for the kernel, which is no part of a start.
         let mounted = Vec::from_iter(scratch.into_iter().chain(["proc", "dev"].map(|name| root.join(name))));
         let ended = Instant::now();
