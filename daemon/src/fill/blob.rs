@@ -45,6 +45,8 @@ pub(super) struct State {
     pub present: RangeSet<u32>,
     pub flights: Vec<Arc<Flight>>,
     pub promises: Vec<Promise>,
+    /// When a pack last began or ended.
+    pub packed_at: Option<Instant>,
     pub source: Arc<Source>,
     /// Flights that have failed since one last brought pages.
     pub failures: usize,
@@ -62,7 +64,14 @@ impl Blob {
     pub(super) fn new(key: Hash, shared: Arc<Shared>, store: Arc<dyn Store>, source: Arc<Source>) -> Result<Arc<Self>> {
         let pages = source.table.pages();
         let metrics = if matches!(source.origin, Origin::Memory(_)) { Arc::default() } else { shared.metrics.clone() };
-        let state = State { present: store.stored()?, flights: Vec::new(), promises: Vec::new(), source, failures: 0 };
+        let state = State {
+            present: store.stored()?,
+            flights: Vec::new(),
+            promises: Vec::new(),
+            packed_at: None,
+            source,
+            failures: 0,
+        };
         let (changed, dirty, flushing) = Default::default();
         Ok(Arc::new(Self { key, pages, shared, metrics, state: state.into(), changed, store, dirty, flushing }))
     }

@@ -82,6 +82,7 @@ impl Promises {
             let mut state = blob.state.lock();
             state.promises.retain(|other| !Arc::ptr_eq(&other.progress, &self.progress));
             state.promises.extend(promise);
+            state.packed_at = Some(Instant::now());
             blob.changed.notify_waiters();
         }
     }

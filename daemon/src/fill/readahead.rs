@@ -13,6 +13,8 @@ use crate::metrics::Cause;
 
 /// A reader that has come this far without a gap is taken to be streaming.
 const STREAM_THRESHOLD: u64 = 2 << 20;
+/// How long after its pack has landed a start is taken to go on.
+const PACKED_START: Duration = Duration::from_secs(1);
 /// How much of the link's time one request of a stream may take.
 const STREAM_REQUEST: Duration = Duration::from_millis(300);
 
@@ -22,7 +24,8 @@ pub(super) fn launch_for_miss(blob: &Arc<Blob>, state: &mut State, pages: Range<
     let table = &source.table;
     let (first, last) = (table.segment_of(pages.start), table.segment_of(pages.end - 1));
     // What a pack leaves out is rarely followed by more.
-    let spare = if state.promises.is_empty() {
+    let is_packed = !state.promises.is_empty() || state.packed_at.is_some_and(|at| at.elapsed() < PACKED_START);
+    let spare = if !is_packed {
         source.link.bytes_in(source.link.round_trip()).min(blob.shared.config.max_readahead.0 / 4)
     } else {
         0

@@ -204,8 +204,14 @@ impl Frontend for Fanotify {
         file.iter().try_for_each(|file| file.watch()).context(
             "cannot watch a cache file; pre-content events need Linux 6.14, and the state directory on ext4, XFS or btrfs",
         )?;
+        let complete = file.as_ref().is_some_and(|file| file.is_sealed());
         // A loop device reads without raising events.
-        Ok(Erofs::Files { metadata: layer.metadata.into(), data: file.map(|file| file.path()), may_loop: false })
+        Ok(Erofs::Files {
+            metadata: layer.metadata.into(),
+            data: file.map(|file| file.path()),
+            complete,
+            may_loop: false,
+        })
     }
 
     fn is_needed(&self) -> bool {

@@ -74,8 +74,11 @@ fn mount_erofs(erofs: &Erofs, target: &Path) -> Result<()> {
             }
             attempt()
         }
-        Erofs::Files { metadata, data, may_loop } => {
-            match attempt(metadata, device(data.as_ref()) + &std::env::var("LZ_OPT").unwrap_or_default()) {
+        Erofs::Files { metadata, data, complete, may_loop } => {
+            let buffered = || attempt(metadata, device(data.as_ref()));
+            // Not every kernel knows `directio`.
+            let direct = || attempt(metadata, device(data.as_ref()) + ",directio").or_else(|_| buffered());
+            match if *complete { direct() } else { buffered() } {
                 Err(Errno::NOTBLK) if *may_loop => {
                     let (metadata, data) =
                         (loop_device::attach(metadata)?, data.as_deref().map(loop_device::attach).transpose()?);

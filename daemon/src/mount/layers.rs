@@ -62,8 +62,15 @@ impl Layers {
                 mounted.insert(key, Arc::new(MountedLayer { key, path, blob, readahead: None }));
             } else {
                 // On fanotify this marks the file again, so that whoever still uses the old mount reads no further zeros.
-frontend.prepare(&Mountable { metadata_key: key, metadata: &root.entry(Dir::Metadata, key), blob: blob.as_ref() }).ok();
-super::remove(&path)?; lost.push(key);
+                frontend
+                    .prepare(&Mountable {
+                        metadata_key: key,
+                        metadata: &root.entry(Dir::Metadata, key),
+                        blob: blob.as_ref(),
+                    })
+                    .ok();
+                super::remove(&path)?;
+                lost.push(key);
             }
         }
         // What is left are notes of mounts that a reboot ended. Their settings' names may be in other hands now.

@@ -26,8 +26,9 @@ pub enum Erofs {
     /// With `name_first` it is mounted and unmounted once beforehand: cachefiles keeps a new blob nameless until
     /// then, and a nameless file is lost with the power.
     Fscache { fsid: String, domain: String, name_first: bool },
-    /// With `may_loop`, loop devices are used where the kernel cannot mount these files as they are.
-    Files { metadata: PathBuf, data: Option<PathBuf>, may_loop: bool },
+    /// With `may_loop`, loop devices are used where the kernel cannot mount these files as they are. A `complete`
+    /// data file is read past its own page cache, which would only hold a second copy.
+    Files { metadata: PathBuf, data: Option<PathBuf>, complete: bool, may_loop: bool },
 }
 
 /// Something that may wait for the daemon's own answers, and so is left to the helper.

@@ -45,7 +45,7 @@ impl SmallReadahead {
     pub(super) fn new(mountpoint: &Path, setting: &str) -> Self {
         // The note lets a successor undo this.
         if fs::write(note(mountpoint), setting).is_ok() {
-            set(setting, &std::env::var("LZ_RA").unwrap_or(SMALL_KIB.into()));
+            set(setting, SMALL_KIB);
         }
         Self { mountpoint: mountpoint.into() }
     }

@@ -179,9 +179,9 @@ impl Frontend for Fuse {
 
     fn prepare(&self, layer: &Mountable<'_>) -> Result<Erofs> {
         let file = layer.blob.map(|blob| self.server.cache.file(blob.key)).transpose()?;
-        let data =
-            file.map(|file| if file.is_sealed() { file.path() } else { self.mountpoint.join(file.key.to_string()) });
-        Ok(Erofs::Files { metadata: layer.metadata.into(), data, may_loop: true })
+        let complete = file.as_ref().is_some_and(|file| file.is_sealed());
+        let data = file.map(|file| if complete { file.path() } else { self.mountpoint.join(file.key.to_string()) });
+        Ok(Erofs::Files { metadata: layer.metadata.into(), data, complete, may_loop: true })
     }
 
     /// A mount that uses a FUSE file keeps the FUSE mount busy, wherever it is. If none does, it is gone after this.
