@@ -67,8 +67,6 @@ impl Root {
         }
         let existing: Vec<_> = root.0.read_dir()?.flatten().map(|entry| entry.file_name()).collect();
         DIRS.iter().filter(|name| !existing.contains(&name.into())).try_for_each(|name| create(&root.file(name)))?;
-        // It becomes the root directory of an image that has no layer.
-        fs::set_permissions(root.dir(Dir::Empty), std::os::unix::fs::PermissionsExt::from_mode(0o755))?;
         Ok((root, lock))
     }
 

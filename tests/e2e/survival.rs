@@ -72,11 +72,15 @@ e2e! {
         let (served, mut daemon) = (Served::default(), Daemon::start());
         let root = daemon.mount(&served.reference);
         let old_user = std::fs::File::open(root.join("data/9")).unwrap();
-        daemon.kill_both();
+        let untouched = std::fs::File::open(root.join("data/2")).unwrap();
+daemon.kill_both();
         // On fanotify this puts zeros into the old mount's page cache.
         std::io::Read::read(&mut &old_user, &mut [0; 100_000]).ok();
         daemon.resume();
-        assert_contains(&daemon.log(), "WAS LOST");
+        let mut bytes = Vec::new();
+std::io::Read::read_to_end(&mut &untouched, &mut bytes).ok();
+assert!(served.files.0[2].starts_with(&bytes), "the old mount goes on giving zeros");
+assert_contains(&daemon.log(), "WAS LOST");
         assert_eq!(daemon.status()["lost"][0], served.reference);
         fail(daemon.cli().arg("doctor"));
         served.files.check(&root);

@@ -18,7 +18,8 @@ use crate::output::size;
 use crate::{Context, arguments};
 
 /// How many of the target repository's indexes are searched for layers that need not be read again.
-const MAX_SEARCHED: usize = 200;
+/// Each costs a request, which some registries ration.
+const MAX_SEARCHED: usize = 32;
 
 #[derive(Serialize)]
 struct Report {

@@ -76,15 +76,6 @@ pub fn probe_fanotify(directory: &Path) -> std::io::Result<()> {
     crate::sys::fanotify_mark(crate::sys::fanotify_init()?.as_fd(), &tempfile::tempfile_in(directory)?, true)
 }
 
-/// Parses `bytes` as a message of each kernel protocol, and tells how many accept it. The fuzz target calls this.
-#[doc(hidden)]
-pub fn parse_kernel_message(bytes: &[u8]) -> usize {
-    let fscache = fscache::protocol::Message::parse(bytes).is_some();
-    let fanotify =
-        fanotify::requested_pages(bytes, 1000).is_some_and(|pages| pages.start <= pages.end && pages.end <= 1000);
-    [fscache, fanotify, fuse::protocol::Request::parse(bytes).is_some()].into_iter().filter(|&parsed| parsed).count()
-}
-
 /// A layer that is about to be mounted.
 pub(crate) struct Mountable<'a> {
     pub metadata_key: Hash,

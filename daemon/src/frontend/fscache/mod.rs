@@ -4,7 +4,7 @@
 
 mod backing;
 mod bind;
-pub mod protocol;
+mod protocol;
 
 use std::fs::File;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};

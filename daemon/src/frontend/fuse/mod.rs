@@ -3,7 +3,7 @@
 //! The server has no state of its own, so that a successor can carry on: a node's number is the inode number of
 //! its cache file, and a file handle is the start of its key.
 
-pub mod protocol;
+mod protocol;
 
 use std::fs::File;
 use std::io::{IoSlice, IoSliceMut};

@@ -2,19 +2,19 @@
 //!
 //! It fails open: an event that is allowed, or pending when the group closes, reads holes as zeros.
 
+mod protocol;
+
 use std::fs::File;
-use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use erofs_blob::page_range;
 use rustix::io::fcntl_dupfd_cloexec;
 use rustix::process::{Resource, getrlimit};
-use zerocopy::native_endian::{I32, U16, U32, U64};
-use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned, transmute_mut, transmute_ref};
+use zerocopy::{IntoBytes, transmute_mut};
 
-use super::journal::{Journal, Record, SLOT_SIZE, Slot};
+use self::protocol::{ALLOW, DENY, EVENT_SIZE, Event};
+use super::journal::{Journal, SLOT_SIZE, Slot};
 use super::listener::Listener;
 use super::sparse::{Access, SparseCache};
 use super::{Frontend, Kind, Mountable};
@@ -23,47 +23,7 @@ use crate::mount::Erofs;
 use crate::root::{Dir, Root};
 use crate::sys;
 
-/// An event with its range. A buffer of this size takes one at a time.
-const EVENT_SIZE: usize = 48;
-const INFO_RANGE: u8 = 6;
-const ALLOW: u32 = libc::FAN_ALLOW;
-const DENY: u32 = libc::FAN_DENY | libc::EIO.cast_unsigned() << 24;
 const MAX_PENDING: u64 = 1024;
-
-/// A journal slot: the kernel's event, then what we learn of its file.
-#[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
-#[repr(C)]
-struct Event {
-    len: U32,
-    version_and_mask: [u8; 12],
-    fd: I32,
-    pid: U32,
-    info_type: u8,
-    info_padding: u8,
-    info_len: U16,
-    range_padding: U32,
-    offset: U64,
-    count: U64,
-    /// Zero if the process died before it had looked.
-    inode: U64,
-    unused: [u8; SLOT_SIZE - EVENT_SIZE - 8],
-}
-
-impl Event {
-    fn of(record: &Record) -> &Self {
-        transmute_ref!(record)
-    }
-
-    /// An event without a range is about the whole file.
-    fn pages(&self, limit: u32) -> Range<u32> {
-        if self.info_type == INFO_RANGE { page_range(self.offset.get(), self.count.get(), limit) } else { 0..limit }
-    }
-}
-
-/// The pages that a message from the kernel asks for, of a blob with `limit` pages.
-pub(super) fn requested_pages(bytes: &[u8], limit: u32) -> Option<Range<u32>> {
-    Some(Event::of(bytes.first_chunk()?).pages(limit))
-}
 
 /// A group, and the events that an earlier process read from it but did not answer.
 pub struct Group {
