@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use lazuli_tests::containerd::Containerd;
 use lazuli_tests::daemon::Daemon;
 use lazuli_tests::layer::{Files, Tar};
 use lazuli_tests::process::{assert_contains, drop_page_cache, eventually, fail, shell, status_field};
@@ -54,6 +55,17 @@ e2e! {
         assert_eq!(daemon.metric("duplicate_spans_total"), 0);
         let ranges = Vec::from_iter(proxy.take().iter().filter(|seen| seen.is_ranged()).map(|seen| (seen.path.clone(), seen.header("range").to_owned())));
         assert_eq!(std::collections::HashSet::<_>::from_iter(&ranges).len(), ranges.len(), "a range was asked for twice");
+    }
+
+    fn the_tree_equals_containerds_unpack() {
+        let (registry, daemon, containerd) = (Registry::start(), Daemon::start(), Containerd::plain());
+        let base = Files::new(8, 3, 300_001).tar().mode(0o1777).dir("tmp").file("gone", "1").file("d/old", "2");
+        let base = (0..400).fold(base, |tar, n| tar.file(format!("wide/{n}"), n.to_string()));
+        let top = Tar::default().file(".wh.gone", "").file("d/.wh..wh..opq", "").file("d/.wh.never", "").file("tmp/x", "");
+        let top = top.owner(70_000, 5).mode(0o4755).xattr("user.k", b"a\n\0").pax("mtime", "1.5").file("a", "3");
+        let top = top.file("b", "4").link("c", "b").symlink("l", &"t".repeat(4000)).special(tar::EntryType::Char, "dev");
+        let reference = registry.publish("app", &[base.gzip(), top.gzip()]);
+        lazuli_tests::listing::assert_same(&daemon.mount(&reference), &containerd.unpack(&reference).unwrap(), "two layers");
     }
 
     fn a_slow_read_holds_up_no_other() {

@@ -26,7 +26,7 @@ e2e! {
         let target = daemon.scratch.directory("9p");
         lazuli_tests::process::shell(&format!("mount -t 9p -o trans=virtio,version=9p2000.L,ro,cache=fscache spare {target:?}"));
         assert_eq!(std::fs::read(target.join("passwd")).unwrap(), std::fs::read("/etc/passwd").unwrap());
-        lazuli_tests::process::eventually("its OPEN is refused", || daemon.log().contains("refusing an unknown blob volume=9p"));
+        assert_eq!(lazuli_tests::process::shell(&format!("find {:?}/fscache -path '*/I9p*' -type f", daemon.root)), "");
     }
 
     fn a_second_daemon_passes_over_the_busy_device_and_doctor_names_its_holder() {
