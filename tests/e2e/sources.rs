@@ -5,7 +5,7 @@ use std::time::Duration;
 use lazuli_registry::Digest;
 use lazuli_tests::daemon::Daemon;
 use lazuli_tests::layer::{Files, Packing};
-use lazuli_tests::link::{Link, Shape};
+use lazuli_tests::link::{FAR, Link, Shape};
 use lazuli_tests::proxy::{Fault, Proxy};
 use lazuli_tests::registry::Registry;
 
@@ -39,7 +39,7 @@ e2e! {
 
     fn a_stream_may_take_longer_than_the_deadline() {
         let (served, daemon) = (Served::default(), Daemon::with("read_deadline = '2s'\nmax_readahead = 0"));
-        let slow = Shape { name: "slow", bytes_per_second: 400_000, round_trip: Duration::from_millis(2) };
+        let slow = Shape { name: "slow", bytes_per_second: 400_000, round_trip: Duration::from_millis(2), ..FAR };
         let link = Link::to(served.registry.host(), slow);
         let root = daemon.mount(&format!("{}/app", link.host));
         // The read then misses right after cached pages.

@@ -1,13 +1,16 @@
 //! The benchmark. `tests/bench` prepares its images and runs it; `docs/benchmark.md` gives the method.
 #![allow(clippy::unwrap_used, reason = "a measurement that goes wrong should stop the run")]
 
+mod busy;
 mod completing;
+mod layers;
 mod nydus;
 mod report;
 mod resources;
 mod samples;
 mod start;
 mod traces;
+mod weights;
 mod workload;
 
 use lazuli_tests::registry::Registry;
@@ -15,23 +18,31 @@ use lazuli_tests::setting;
 
 use self::workload::WORKLOADS;
 
+const PARTS: [(&str, resources::Measure); 4] = [
+    ("weights", weights::measure),
+    ("busy", busy::measure),
+    ("layers", layers::measure),
+    ("completing", completing::measure),
+];
+
 fn main() {
     let chosen: Vec<String> = std::env::args().skip(1).collect();
-    let wants = |name: &str| chosen.is_empty() || chosen.iter().any(|own| own == name);
+    let names = |name: &str| chosen.iter().any(|own| own == name);
+    let wants = |name: &str| chosen.is_empty() || names(name);
     let (registry, mut rows) = (Registry::start(), Vec::new());
-    for workload in WORKLOADS.iter().filter(|workload| wants(workload.name)) {
+    for workload in WORKLOADS
+        .iter()
+        .filter(|workload| if workload.is_optional { names(workload.name) } else { wants(workload.name) })
+    {
         rows.extend(start::measure(&registry, workload));
     }
-    if !rows.is_empty() {
+    if chosen.is_empty() {
         std::fs::write(setting("LAZULI_BENCH_CHART"), report::chart(&rows)).unwrap();
     }
-    if chosen.iter().any(|name| name == "traces") {
+    if names("traces") {
         traces::record(&registry);
     }
-    if wants("completing") {
-        completing::measure(&registry);
-    }
-    for (name, measure) in resources::ALL {
+    for (name, measure) in PARTS.into_iter().chain(resources::ALL) {
         if wants(name) {
             measure(&registry);
         }

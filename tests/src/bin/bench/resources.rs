@@ -1,33 +1,25 @@
 //! What indexing costs, what the daemon holds in memory, and how fast a complete image reads.
 
 use std::io::Write;
-use std::process::Command;
 
 use lazuli_registry::Digest;
 use lazuli_tests::containerd::Containerd;
 use lazuli_tests::layer::{Blob, Files, Packing, Tar, contents};
 use lazuli_tests::link::{FAR, Link};
-use lazuli_tests::process::{drop_page_cache, shell, status_field, succeed};
-use lazuli_tests::program;
+use lazuli_tests::process::{drop_page_cache, shell, status_field};
 use lazuli_tests::registry::{Registry, index};
 use sha2::Digest as _;
 
-use crate::samples::{Samples, seconds};
+use crate::samples::{Samples, seconds, timed};
 use crate::start::{daemon, push};
 
-type Measure = fn(&Registry);
+pub type Measure = fn(&Registry);
 pub const ALL: [(&str, Measure); 3] = [("indexing", indexing), ("memory", memory), ("warm", warm)];
 
 /// Seconds, and peak memory in MB.
 fn time_indexing(registry: &Registry, reference: &str) -> (f64, f64) {
-    let (output, mut command) = (registry.scratch.path("time"), Command::new("/usr/bin/time"));
-    succeed(
-        command.args(["-f", "%e %M", "-o"]).arg(&output).arg(program("lazuli")).args(["index", "--force", reference]),
-    );
-    let numbers = Vec::from_iter(
-        std::fs::read_to_string(output).unwrap().split_whitespace().map(|number| number.parse::<f64>().unwrap()),
-    );
-    (numbers[0], numbers[1] * 1024.0 / 1e6)
+    let (_, seconds, megabytes) = timed(registry, &["index", "--force", reference]);
+    (seconds, megabytes)
 }
 
 fn indexing(registry: &Registry) {

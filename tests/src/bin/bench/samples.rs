@@ -1,6 +1,11 @@
 //! Repeated runs, and their median.
 
+use std::process::Command;
 use std::time::Instant;
+
+use lazuli_tests::process::succeed;
+use lazuli_tests::program;
+use lazuli_tests::registry::Registry;
 
 /// A run that takes longer is bound by the link, and varies little.
 const LONG_SECONDS: f64 = 8.0;
@@ -14,8 +19,12 @@ struct Run {
     stolen: f64,
 }
 
-/// Ordered by time.
-pub struct Samples(Vec<Run>);
+pub struct Samples {
+    /// The least disturbed runs, ordered by time.
+    kept: Vec<Run>,
+    /// The seconds of every run, in order of time.
+    all: Vec<f64>,
+}
 
 impl Samples {
     /// `run` returns its seconds and bytes. The least disturbed runs are kept, whatever their times.
@@ -29,17 +38,19 @@ impl Samples {
             let wanted = if runs.iter().all(|run| run.seconds > LONG_SECONDS) { 1 } else { usual };
             let quiet = runs.iter().filter(|run| run.stolen <= MOST_STOLEN).count();
             if quiet >= wanted || runs.len() >= wanted * ATTEMPTS_PER_RUN {
+                let mut all = Vec::from_iter(runs.iter().map(|run| run.seconds));
+                all.sort_by(f64::total_cmp);
                 runs.sort_by(|left, right| left.stolen.total_cmp(&right.stolen));
                 runs.truncate(wanted);
                 runs.sort_by(|left, right| left.seconds.total_cmp(&right.seconds));
-                return Self(runs);
+                return Self { kept: runs, all };
             }
             runs.push(attempt());
         }
     }
 
     pub fn exactly(seconds: f64, bytes: u64) -> Self {
-        Self(vec![Run { seconds, bytes, stolen: 0.0 }])
+        Self { kept: vec![Run { seconds, bytes, stolen: 0.0 }], all: vec![seconds] }
     }
 
     pub fn seconds(&self) -> f64 {
@@ -47,16 +58,20 @@ impl Samples {
     }
 
     pub fn describe(&self) -> String {
-        let spread = match &self.0[..] {
+        let spread = match &self.kept[..] {
             [first, .., last] => format!("{:.2}-{:.2}", first.seconds, last.seconds),
             _ => "one".into(),
         };
         let &Run { seconds, bytes, stolen } = self.median();
-        format!("{seconds:6.2} s  ({spread:^9})  {:6.1} MB  {:2.0}% stolen", bytes as f64 / 1e6, stolen * 100.0)
+        let (megabytes, percent) = (bytes as f64 / 1e6, stolen * 100.0);
+        let (count, of_all) = (self.all.len(), self.all[self.all.len() / 2]);
+        format!(
+            "{seconds:6.2} s  ({spread:^9})  {megabytes:6.1} MB  {percent:2.0}% stolen  {of_all:6.2} s of all {count:2}"
+        )
     }
 
     fn median(&self) -> &Run {
-        &self.0[self.0.len() / 2]
+        &self.kept[self.kept.len() / 2]
     }
 }
 
@@ -71,4 +86,14 @@ pub fn seconds(work: impl FnOnce()) -> f64 {
     let started = Instant::now();
     work();
     started.elapsed().as_secs_f64()
+}
+
+/// Runs `lazuli`, and returns its output, its seconds, and the peak memory in MB of it or any of its children.
+pub fn timed(registry: &Registry, arguments: &[&str]) -> (String, f64, f64) {
+    let (figures, mut command) = (registry.scratch.path("time"), Command::new("/usr/bin/time"));
+    command.args(["-f", "%e %M", "-o"]).arg(&figures).arg(program("lazuli"));
+    let output = succeed(command.args(["--config", "/dev/null"]).args(arguments));
+    let figures = std::fs::read_to_string(figures).unwrap();
+    let numbers = Vec::from_iter(figures.split_whitespace().map(|number| number.parse::<f64>().unwrap()));
+    (output, numbers[0], numbers[1] * 1024.0 / 1e6)
 }

@@ -5,14 +5,14 @@ use std::path::{Path, PathBuf};
 
 use lazuli_tests::containerd::Containerd;
 use lazuli_tests::daemon::Daemon;
-use lazuli_tests::link::{FAR, Link, NEAR, Shape};
-use lazuli_tests::process::{shell, succeed};
-use lazuli_tests::registry::{Registry, index, lazuli};
+use lazuli_tests::link::{CLOUD, FAR, Link, NEAR, Shape};
+use lazuli_tests::process::shell;
+use lazuli_tests::registry::{Registry, index};
 use lazuli_tests::{RUNTIME, setting};
 
 use crate::nydus;
 use crate::report::Row;
-use crate::samples::{Samples, seconds};
+use crate::samples::{Samples, seconds, timed};
 use crate::workload::Workload;
 
 /// The floor's allowance for metadata.
@@ -42,7 +42,7 @@ pub fn measure(registry: &Registry, workload: &'static Workload) -> Vec<Row> {
     );
     if !workload.reads_all {
         index(&push(registry, &recorded, workload.image));
-        succeed(lazuli().args(["record", &registry.name(&recorded), "--"]).args(workload.command));
+        record(registry, &recorded, workload.command);
     }
 
     let rootfs = local.unpack(&reference).unwrap();
@@ -64,13 +64,12 @@ pub fn measure(registry: &Registry, workload: &'static Workload) -> Vec<Row> {
     println!("  on local disk {}; as a container {}", on_disk.describe(), local_container.describe());
 
     let mut rows = Vec::new();
-    for shape in [FAR, NEAR] {
+    for shape in [FAR, NEAR, CLOUD] {
         let bytes = touched_bytes + METADATA_BYTES;
-        let floor =
-            4.0 * shape.round_trip.as_secs_f64() + bytes as f64 / f64::from(shape.bytes_per_second) + on_disk.seconds();
+        let floor = 4.0 * shape.round_trip.as_secs_f64() + shape.transfer_seconds(bytes) + on_disk.seconds();
         let mut add = |method, samples: Samples| {
             println!(
-                "  {:4}  {method:28} {}  {:5.2} x floor",
+                "  {:5}  {method:28} {}  {:5.2} x floor",
                 shape.name,
                 samples.describe(),
                 samples.seconds() / floor
@@ -121,6 +120,17 @@ pub fn measure(registry: &Registry, workload: &'static Workload) -> Vec<Row> {
         }
     }
     rows
+}
+
+/// Records a start, and prints what that cost.
+pub fn record(registry: &Registry, name: &str, command: &[&str]) {
+    let (report, seconds, megabytes) =
+        timed(registry, &[&["--json", "record", &registry.name(name), "--"], command].concat());
+    let report: serde_json::Value = serde_json::from_str(&report).unwrap();
+    println!(
+        "  recorded in {seconds:.1} s and {megabytes:.0} MB: {} pages in {} bytes",
+        report["pages"], report["pack_bytes"]
+    );
 }
 
 pub fn over(registry: &Registry, shape: Shape, run: &dyn Fn(&str) -> f64) -> Samples {

@@ -19,13 +19,14 @@ const COMPILE: &str = "printf '#include <stdio.h>\\nint main() { puts(\"\"); }' 
 const COMMIT: &str = "cd /tmp && git init -q && git -c user.name=a -c user.email=a commit -q --allow-empty -m a";
 /// Beside the benchmark's own.
 const PROGRAMS: [Workload; 3] = [
-    Workload { name: "gcc", image: "python", command: &["sh", "-c", COMPILE], reads_all: false },
-    Workload { name: "git", image: "python", command: &["sh", "-c", COMMIT], reads_all: false },
+    Workload { name: "gcc", image: "python", command: &["sh", "-c", COMPILE], reads_all: false, is_optional: false },
+    Workload { name: "git", image: "python", command: &["sh", "-c", COMMIT], reads_all: false, is_optional: false },
     Workload {
         name: "cat",
         image: "java",
         command: &["sh", "-c", "cat /usr/lib/jvm/java-17*/lib/modules >/dev/null"],
         reads_all: false,
+        is_optional: false,
     },
 ];
 

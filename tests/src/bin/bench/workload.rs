@@ -13,25 +13,42 @@ pub struct Workload {
     pub command: &'static [&'static str],
     /// It reads most of its image, so nobody would record it.
     pub reads_all: bool,
+    /// It runs only when asked for by name.
+    pub is_optional: bool,
 }
 
 const SERVE_ONE_REQUEST: &str = "nginx && exec 3<>/dev/tcp/127.0.0.1/80 && \
     printf 'GET / HTTP/1.0\\r\\n\\r\\n' >&3 && read -r answer <&3; kill $(</run/nginx.pid); [[ $answer = *200* ]]";
 
-pub const WORKLOADS: [Workload; 4] = [
+pub const WORKLOADS: [Workload; 5] = [
     Workload {
         name: "python",
         image: "python",
         command: &["python3", "-c", "import flask, requests, numpy; print(numpy.arange(5).sum())"],
         reads_all: false,
+        is_optional: false,
     },
-    Workload { name: "java", image: "java", command: &["java", "-version"], reads_all: false },
-    Workload { name: "nginx", image: "nginx", command: &["bash", "-c", SERVE_ONE_REQUEST], reads_all: false },
+    Workload { name: "java", image: "java", command: &["java", "-version"], reads_all: false, is_optional: false },
+    Workload {
+        name: "nginx",
+        image: "nginx",
+        command: &["bash", "-c", SERVE_ONE_REQUEST],
+        reads_all: false,
+        is_optional: false,
+    },
     Workload {
         name: "read-all",
         image: "small",
         command: &["sh", "-c", "tar -c /usr /etc | cat >/dev/null"],
         reads_all: true,
+        is_optional: false,
+    },
+    Workload {
+        name: "torch",
+        image: "torch",
+        command: &["python3", "-c", "import torch; print(torch.nn.Linear(4, 2)(torch.ones(4)).shape)"],
+        reads_all: false,
+        is_optional: true,
     },
 ];
 
