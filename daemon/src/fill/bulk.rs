@@ -11,7 +11,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::blob::Blob;
 use super::fetch::Fetch;
-use super::link::{BACKGROUND_FETCHES, PREFETCH_FETCHES};
+use super::plan::bulk::connections;
 use super::store::count;
 use crate::metrics::Cause;
 
@@ -82,15 +82,13 @@ impl Blob {
                 bail!("{failure}");
             }
             // A fetch that stalls gives up its slot, so the slots alone do not bound one blob's fetches.
-            let most = if cause == Cause::Prefetch { PREFETCH_FETCHES } else { BACKGROUND_FETCHES };
-            if fetches.len() >= most || !self.has_unrequested(wanted) {
+            let link = self.sources.current().link.clone();
+            if fetches.len() >= connections(&link.estimate(), cause) || !self.has_unrequested(wanted) {
                 changed.await;
                 continue;
             }
 
-            let link = self.sources.current().link.clone();
-            let slots = if cause == Cause::Prefetch { &link.prefetch_slots } else { &link.background_slots };
-            let slot = slots.clone().acquire_owned().await?;
+            let slot = link.bulk_slot(cause).await?;
             if cause == Cause::Prefetch {
                 timeout(MAX_PREFETCH_YIELD, traffic.idle_for(Duration::ZERO)).await.ok();
             } else {

@@ -184,7 +184,10 @@ impl<B: AsRef<CachedPages> + Send + Sync + 'static> Download<B> {
         self.metrics.count_fetched(self.request.cause, window.len());
         if !is_whole {
             let decoder = SpanDecoder::new(table.clone(), self.request.segments.clone(), &window)?;
-            return self.receive(body, decoder, meter, expected).await;
+            self.receive(body, decoder, meter, expected).await?;
+            let start = table.layer_range(self.request.segments.clone()).start;
+            link.completed(body.position() - start, asked_at.elapsed());
+            return Ok(());
         }
         // The server has ignored the range. One fetch takes the whole layer for all readers, and the others end.
         let Ok(_only) = self.sources.whole_layer.try_lock() else { return Ok(()) };

@@ -6,16 +6,18 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+use anyhow::Result;
 use lazuli_registry::Repository;
 use parking_lot::Mutex;
-use tokio::sync::{Semaphore, watch};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 
+use super::plan::bulk;
 use super::plan::guess::{Guess, Guesses};
 use super::plan::link::{Estimate, Meter};
+use crate::metrics::Cause;
 
-/// Enough to hide round trips and keep every core of a small node decoding.
-pub(super) const PREFETCH_FETCHES: usize = 4;
-pub(super) const BACKGROUND_FETCHES: usize = 2;
+/// The permits for one kind of bulk work. Each of `n` connections takes an `n`th, and every `n` up to 16 divides this.
+const PERMITS: usize = 720_720;
 
 #[derive(Default)]
 pub struct Links(Mutex<HashMap<String, Arc<Link>>>);
@@ -38,8 +40,8 @@ pub struct Link {
     is_guessing: AtomicBool,
     /// When [`Link::silence`] was first called since bytes last arrived.
     silent_since: Mutex<Option<Instant>>,
-    pub(super) prefetch_slots: Arc<Semaphore>,
-    pub(super) background_slots: Arc<Semaphore>,
+    prefetch_slots: Arc<Semaphore>,
+    background_slots: Arc<Semaphore>,
 }
 
 impl Default for Link {
@@ -52,8 +54,8 @@ impl Default for Link {
             guesses: Mutex::default(),
             is_guessing: false.into(),
             silent_since: Mutex::default(),
-            prefetch_slots: Semaphore::new(PREFETCH_FETCHES).into(),
-            background_slots: Semaphore::new(BACKGROUND_FETCHES).into(),
+            prefetch_slots: Semaphore::new(PERMITS).into(),
+            background_slots: Semaphore::new(PERMITS).into(),
         }
     }
 }
@@ -62,6 +64,18 @@ impl Link {
     /// Notes how long a request waited for its headers.
     pub fn answered(&self, after: Duration) {
         self.meter.lock().answered(after);
+    }
+
+    /// Notes how long a whole request took.
+    pub(super) fn completed(&self, bytes: u64, after: Duration) {
+        self.meter.lock().completed(bytes, after);
+    }
+
+    /// Waits until there is a connection for one more request of bulk work.
+    pub(super) async fn bulk_slot(&self, cause: Cause) -> Result<OwnedSemaphorePermit> {
+        let slots = if cause == Cause::Prefetch { &self.prefetch_slots } else { &self.background_slots };
+        let share = u32::try_from(PERMITS / bulk::connections(&self.estimate(), cause))?;
+        Ok(slots.clone().acquire_many_owned(share).await?)
     }
 
     pub(super) fn estimate(&self) -> Estimate {

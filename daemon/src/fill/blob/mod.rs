@@ -135,9 +135,8 @@ impl Blob {
         tracing::debug!(blob = format!("{:.8}", self.key), ?pages, "request");
         self.reads.trace.iter().for_each(|trace| trace.push(self.key, pages.clone()));
         self.reads.traffic.note_request();
-        let mut state = self.state.lock();
-        if state.history.readahead.contains(&pages.start) {
-            self.carry_out(&mut state, None, |view, _| readahead::plan(view, pages.start));
+        if !pages.is_empty() {
+            self.carry_out(&mut self.state.lock(), None, |view, _| readahead::note_read(view, pages));
         }
         self.has(pages)
     }
@@ -283,11 +282,20 @@ impl Blob {
         tokio::spawn(async move {
             download.await;
             if let Some(blob) = blob.upgrade() {
-                blob.state.lock().fetches.retain(|other| !Arc::ptr_eq(other, &ended));
-                blob.cached.changed.notify_waiters();
+                blob.end_fetch(&ended);
             }
         });
         fetch
+    }
+
+    fn end_fetch(self: &Arc<Self>, fetch: &Arc<Fetch>) {
+        let mut state = self.state.lock();
+        state.fetches.retain(|other| !Arc::ptr_eq(other, fetch));
+        // One that brought nothing would only be requested again, with no pause.
+        if fetch.has_ended() && fetch.advanced_at().is_some() {
+            self.carry_out(&mut state, None, |view, _| readahead::resume(view));
+        }
+        self.cached.changed.notify_waiters();
     }
 }
 

@@ -1,10 +1,12 @@
-//! Estimating the rate and the round trip of the link to a registry. Requests are sized by them.
+//! Estimating the link to a registry: its rate, its round trip, and how many connections it takes to fill it.
 
+use std::ops::RangeInclusive;
 use std::time::{Duration, Instant};
 
 /// Assumed until measured: 80 Mbit/s, and a registry in the same region. With too high a rate, readahead would delay
 /// the first misses.
-const INITIAL: Estimate = Estimate { bytes_per_second: 10e6, round_trip: Duration::from_millis(10) };
+const INITIAL: Estimate =
+    Estimate { bytes_per_second: 10e6, round_trip: Duration::from_millis(10), connection_rate: None };
 /// A smaller or shorter sample says more about socket buffers than about the link.
 const SAMPLE_BYTES: u64 = 192 << 10;
 const SAMPLE_TIME: Duration = Duration::from_millis(2);
@@ -12,11 +14,18 @@ const SAMPLE_TIME: Duration = Duration::from_millis(2);
 const LEAST_WEIGHT: f64 = 0.25;
 /// No deadline is longer. The bound keeps sums of times from overflowing.
 const LONGEST_TRANSFER: Duration = Duration::from_secs(24 * 60 * 60);
+/// Two hide each other's round trip. Sixteen fill 10 Gbit/s from S3.
+pub const CONNECTIONS: RangeInclusive<usize> = 2..=16;
+/// A connection's rate is measured anew after the link has been idle for this long.
+const FORGET_AFTER: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy)]
 pub struct Estimate {
+    /// Of all connections together.
     pub bytes_per_second: f64,
     pub round_trip: Duration,
+    /// The most bytes a second that one request has brought, with its wait for the first.
+    pub connection_rate: Option<f64>,
 }
 
 impl Estimate {
@@ -28,6 +37,16 @@ impl Estimate {
 
     pub fn bytes_per_round_trip(&self) -> u64 {
         self.bytes_in(self.round_trip)
+    }
+
+    /// How many requests to keep under way: half as many again as the link's rate takes at a connection's.
+    ///
+    /// While each connection is limited by itself, as at an object store, the further ones raise the link's rate, and
+    /// this grows. Once the link is the limit they do not, and it stays.
+    #[expect(clippy::cast_possible_truncation, clippy::cast_sign_loss, reason = "clamped")]
+    pub fn connections(&self) -> usize {
+        let needed = self.connection_rate.map_or(1.0, |rate| self.bytes_per_second / rate);
+        ((1.5 * needed).ceil() as usize).clamp(*CONNECTIONS.start(), *CONNECTIONS.end())
     }
 
     /// How long `bytes` take to arrive once they flow.
@@ -69,6 +88,7 @@ impl Meter {
 
     pub fn body_began(&mut self, now: Instant) {
         if self.bodies == 0 {
+            self.estimate.connection_rate.take_if(|_| now - self.sample_start > FORGET_AFTER);
             (self.sample_start, self.sample_bytes) = (now, 0);
         }
         self.bodies += 1;
@@ -76,6 +96,14 @@ impl Meter {
 
     pub fn body_ended(&mut self) {
         self.bodies -= 1;
+    }
+
+    /// Notes how long a whole request took.
+    pub fn completed(&mut self, bytes: u64, after: Duration) {
+        if bytes >= SAMPLE_BYTES && after >= SAMPLE_TIME {
+            let rate = bytes as f64 / after.as_secs_f64();
+            self.estimate.connection_rate = Some(self.estimate.connection_rate.map_or(rate, |best| best.max(rate)));
+        }
     }
 
     pub fn received(&mut self, bytes: u64, now: Instant) {

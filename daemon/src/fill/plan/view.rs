@@ -33,12 +33,21 @@ pub struct View<'a> {
 /// What plans remember of a blob from one read to the next.
 #[derive(Default)]
 pub struct History {
-    /// The pages last requested ahead of a sequential reader. When it reaches them, the next ones are requested.
-    pub readahead: Range<u32>,
+    /// The sequential readers, with the latest last.
+    pub streams: Vec<Stream>,
     /// Segments of the image's blobs that any start reads, in order. They are guessed at the first miss.
     pub predicted: Arc<[(Hash, Range<usize>)]>,
     /// When a pack last began or ended.
     pub packed_at: Option<Instant>,
+}
+
+/// One sequential reader.
+pub struct Stream {
+    /// From where it was last seen up to where requests for it may start.
+    pub pages: Range<u32>,
+    /// Those before this have been requested once. If that fails, it takes a reader to ask again.
+    pub next: u32,
+    pub request_bytes: u64,
 }
 
 /// One ranged request to make.
@@ -86,6 +95,18 @@ impl View<'_> {
     pub fn is_unrequested(&self, segment: usize) -> bool {
         let Some(gap) = self.cached.gaps(&self.table.segment_pages(segment..segment + 1)).next() else { return false };
         !self.fetches.iter().any(|fetch| fetch.pages.contains(&gap.start))
+    }
+
+    /// The first of `pages` that is neither cached nor on its way.
+    pub fn first_unrequested(&self, mut pages: Range<u32>) -> Option<u32> {
+        while !pages.is_empty() {
+            let page = self.cached.gaps(&pages).next()?.start;
+            match self.fetches.iter().find(|fetch| fetch.pages.contains(&page)) {
+                Some(fetch) => pages.start = fetch.pages.end,
+                None => return Some(page),
+            }
+        }
+        None
     }
 
     /// The segments from `first` on: that one, and each further unrequested one while `fits` accepts the whole.

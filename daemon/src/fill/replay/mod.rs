@@ -3,6 +3,7 @@
 //! `cargo test -p lazulid replay -- --nocapture` prints the figures. A change to a plan that moves them on purpose
 //! updates [`EXPECTED`], and is then confirmed with the benchmark.
 
+mod model;
 mod simulation;
 mod trace;
 
@@ -16,21 +17,23 @@ use self::trace::Trace;
 use super::plan::guess::Tuning;
 use super::plan::link::Estimate;
 
-/// The benchmark's two links.
-const FAR: Estimate = Estimate { bytes_per_second: 100e6 / 8.0, round_trip: Duration::from_millis(50) };
-const NEAR: Estimate = Estimate { bytes_per_second: 1e9 / 8.0, round_trip: Duration::from_millis(20) };
+/// The benchmark's links.
+const FAR: Estimate =
+    Estimate { bytes_per_second: 100e6 / 8.0, round_trip: Duration::from_millis(50), connection_rate: None };
+const NEAR: Estimate = Estimate { bytes_per_second: 1e9 / 8.0, round_trip: Duration::from_millis(20), ..FAR };
+const CLOUD: Estimate = Estimate { bytes_per_second: 2e9 / 8.0, connection_rate: Some(400e6 / 8.0), ..NEAR };
 /// The default.
 const MAX_READAHEAD: u64 = 16 << 20;
 
 const STARTS: [&str; 5] = ["python", "java", "nginx", "gcc", "git"];
 /// For each trace, on the far and the near link: requests, kilobytes and simulated milliseconds.
 const EXPECTED: [(&str, [[u64; 3]; 2]); 6] = [
-    ("python", [[118, 46903, 3754], [95, 44594, 1207]]),
-    ("java", [[65, 22976, 1868], [40, 28252, 467]]),
+    ("python", [[122, 44716, 3668], [95, 44594, 1207]]),
+    ("java", [[66, 23610, 1868], [40, 28252, 467]]),
     ("nginx", [[32, 8563, 914], [26, 9234, 279]]),
-    ("gcc", [[107, 33749, 2937], [67, 35667, 671]]),
+    ("gcc", [[109, 36291, 3136], [67, 35667, 671]]),
     ("git", [[27, 8049, 806], [21, 8530, 216]]),
-    ("cat", [[38, 53287, 4154], [30, 67014, 522]]),
+    ("cat", [[69, 53906, 4147], [48, 69735, 519]]),
 ];
 
 fn replay(trace: &Trace, link: Estimate, max_readahead: u64, tuning: Tuning) -> Cost {

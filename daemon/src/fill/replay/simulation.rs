@@ -1,7 +1,7 @@
 //! Carries out plans as `blob` does, on a simulated link under simulated time.
 //!
-//! Like the benchmark's link, it has a fixed round trip and one rate that all responses share fairly. Connections
-//! are open already, and decoding takes no time.
+//! Like the benchmark's link, it has a fixed round trip and one rate that all responses share fairly, each up to
+//! the rate of a connection. Connections are open already, and decoding takes no time.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -12,7 +12,6 @@ use erofs_blob::{Hash, Table};
 use rangemap::RangeSet;
 
 use super::trace::Trace;
-use crate::fill::link::PREFETCH_FETCHES;
 use crate::fill::plan::guess::{Guesses, Tuning};
 use crate::fill::plan::link::{Estimate, Meter};
 use crate::fill::plan::{History, InProgress, Request, View, bulk, miss, readahead};
@@ -32,6 +31,8 @@ pub struct Cost {
     pub bytes: u64,
     /// Spans that were cached already when they arrived.
     pub duplicate_spans: u64,
+    /// The most requests that were under way at once for one blob.
+    pub connections: usize,
 }
 
 struct Blob<'a> {
@@ -44,9 +45,10 @@ struct Blob<'a> {
 struct Fetch {
     id: u64,
     progress: InProgress,
-    answer_at: Instant,
+    asked_at: Instant,
     is_answered: bool,
     window_left: u64,
+    bytes: u64,
     end: u64,
 }
 
@@ -94,10 +96,11 @@ impl<'a> Simulation<'a> {
         let all = Run { blob: key, pages: 0..self.blobs[&key].table.pages() };
         let wanted = RangeSet::from_iter([all.pages.clone()]);
         while !self.has(&all) {
-            if self.blobs[&key].fetches.len() < PREFETCH_FETCHES {
+            let most = bulk::connections(&self.meter.estimate, Cause::Prefetch);
+            if self.blobs[&key].fetches.len() < most {
                 self.carry_out(key, |view, _| bulk::plan(view, &wanted, Cause::Prefetch));
             }
-            while !self.tick() && self.blobs[&key].fetches.len() == PREFETCH_FETCHES {}
+            while !self.tick() && self.blobs[&key].fetches.len() >= most {}
         }
     }
 
@@ -106,9 +109,7 @@ impl<'a> Simulation<'a> {
     }
 
     fn read(&mut self, run: &Run) {
-        if self.blobs[&run.blob].history.readahead.contains(&run.pages.start) {
-            self.carry_out(run.blob, |view, _| readahead::plan(view, run.pages.start));
-        }
+        self.carry_out(run.blob, |view, _| readahead::note_read(view, &run.pages));
         let (since, mut awaited) = (self.now, Vec::new());
         while !self.has(run) {
             let fetches = &self.blobs[&run.blob].fetches;
@@ -136,11 +137,12 @@ impl<'a> Simulation<'a> {
         };
         let outcome = plan(&mut view, &mut self.guesses);
         for request in view.requests {
-            let fetch = Fetch::new(self.cost.requests, blob.table, &request, self.now + self.link.round_trip);
+            let fetch = Fetch::new(self.cost.requests, blob.table, &request, self.now);
             self.cost.requests += 1;
             self.cost.bytes += fetch.left();
             blob.fetches.push(fetch);
         }
+        self.cost.connections = self.cost.connections.max(blob.fetches.len());
         outcome
     }
 
@@ -150,8 +152,8 @@ impl<'a> Simulation<'a> {
         self.cost.time += TICK;
         assert!(self.cost.time < LONGEST_RUN, "a reader waits for ever");
         self.transfer();
-        let mut changed = false;
-        for blob in self.blobs.values_mut() {
+        let (mut changed, mut ended) = (false, Vec::new());
+        for (&key, blob) in &mut self.blobs {
             for InProgress { pages, position, .. } in blob.fetches.iter_mut().map(|fetch| &mut fetch.progress) {
                 let (spans, end) = (&blob.table.spans()[blob.table.span_of(pages.start)..], pages.end);
                 for span in spans.iter().take_while(|span| span.layer_end <= *position && span.pages.start < end) {
@@ -160,8 +162,13 @@ impl<'a> Simulation<'a> {
                     (pages.start, changed) = (span.pages.end, true);
                 }
             }
-            blob.fetches.extract_if(.., |fetch| fetch.left() == 0).for_each(|_| self.meter.body_ended());
+            for fetch in blob.fetches.extract_if(.., |fetch| fetch.left() == 0) {
+                self.meter.body_ended();
+                self.meter.completed(fetch.bytes, self.now - fetch.asked_at);
+                ended.push(key);
+            }
         }
+        ended.into_iter().for_each(|key| self.carry_out(key, |view, _| readahead::resume(view)));
         while self.may_guess()
             && let Some(guess) = self.guesses.take_best()
         {
@@ -173,14 +180,16 @@ impl<'a> Simulation<'a> {
     /// Shares one tick of the link among the responses. What a short one leaves goes to the others.
     fn transfer(&mut self) {
         let fetches = self.blobs.values_mut().flat_map(|blob| &mut blob.fetches);
-        let mut flowing: Vec<_> = fetches.filter(|fetch| fetch.answer_at <= self.now).collect();
+        let mut flowing: Vec<_> = fetches.filter(|fetch| fetch.asked_at + self.link.round_trip <= self.now).collect();
         flowing.sort_by_key(|fetch| fetch.left());
         let (mut capacity, count) = (self.link.bytes_in(TICK), flowing.len());
+        let limit = self.link.connection_rate.map(|bytes_per_second| Estimate { bytes_per_second, ..self.link });
+        let limit = limit.map_or(u64::MAX, |connection| connection.bytes_in(TICK));
         for (served, fetch) in flowing.into_iter().enumerate() {
             if !std::mem::replace(&mut fetch.is_answered, true) {
                 self.meter.body_began(self.now - TICK);
             }
-            let share = fetch.left().min(capacity / (count - served) as u64);
+            let share = fetch.left().min(capacity / (count - served) as u64).min(limit);
             let of_window = share.min(fetch.window_left);
             capacity -= share;
             fetch.window_left -= of_window;
@@ -199,10 +208,11 @@ impl<'a> Simulation<'a> {
 }
 
 impl Fetch {
-    fn new(id: u64, table: &Table, request: &Request, answer_at: Instant) -> Self {
+    fn new(id: u64, table: &Table, request: &Request, asked_at: Instant) -> Self {
         let window = &table.segments()[request.segments.start].restart.window;
         let (progress, end) = (InProgress::new(table, request), table.layer_range(request.segments.clone()).end);
-        Self { id, progress, answer_at, is_answered: false, window_left: window.end - window.start, end }
+        let bytes = end - progress.position;
+        Self { id, progress, asked_at, is_answered: false, window_left: window.end - window.start, bytes, end }
     }
 
     fn left(&self) -> u64 {
