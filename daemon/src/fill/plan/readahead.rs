@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use erofs_blob::{Table, byte_offset};
 
-use super::View;
 use super::view::Stream;
+use super::{View, large_file};
 use crate::metrics::Cause;
 
 /// A reader with this many bytes cached right behind it is taken to read sequentially.
@@ -25,7 +25,9 @@ const MAX_STREAMS: usize = 16;
 /// Notes a request of the kernel, whether or not its pages are cached.
 pub fn note_read(view: &mut View<'_>, pages: &Range<u32>) {
     let stream = view.history.streams.iter().rfind(|stream| stream.pages.contains(&pages.start));
-    if stream.is_some_and(|stream| pages.start - stream.pages.start >= STEP_PAGES) {
+    let moved = stream.map(|stream| pages.start - stream.pages.start);
+    large_file::note_read(view, pages, moved.is_some());
+    if moved.map_or_else(|| distance_in_large_file(view, pages.start).is_some(), |moved| moved >= STEP_PAGES) {
         plan(view, pages.start);
     }
 }
@@ -33,7 +35,8 @@ pub fn note_read(view: &mut View<'_>, pages: &Range<u32>) {
 /// Stays ahead of a sequential reader, if one has come to `page`. The distance grows with what it has read, so that no
 /// more is wasted than was used.
 pub fn plan(view: &mut View<'_>, page: u32) {
-    let distance = (read_behind(view, page) / 2).min(bytes_ahead(view));
+    let distance =
+        distance_in_large_file(view, page).unwrap_or_else(|| read_behind(view, page) / 2).min(bytes_ahead(view));
     if distance == 0 || view.max_readahead == 0 {
         return;
     }
@@ -55,8 +58,13 @@ pub fn resume(view: &mut View<'_>) {
             stream.next = view.first_unrequested(stream.next..stream.pages.end).unwrap_or(stream.pages.end);
         }
         let open = streams.iter().filter(|stream| stream.next < stream.pages.end);
-        let Some(stream) = open.min_by_key(|stream| stream.next - stream.pages.start) else { break };
-        request(view, stream.next, stream.request_bytes);
+        if let Some(stream) = open.min_by_key(|stream| stream.next - stream.pages.start) {
+            request(view, stream.next, stream.request_bytes);
+        } else if let Some(page) = large_file::next_page(view).filter(|_| view.max_readahead > 0) {
+            request(view, page, request_bytes(view, bytes_ahead(view)));
+        } else {
+            break;
+        }
     }
     view.history.streams = streams;
 }
@@ -64,6 +72,13 @@ pub fn resume(view: &mut View<'_>) {
 fn request(view: &mut View<'_>, page: u32, bytes: u64) {
     let segments = view.extend(view.table.segment_of(page), |segments| view.table.layer_bytes(segments) <= bytes);
     view.request(segments, Cause::Readahead);
+}
+
+/// In a file that is being loaded, a reader need not prove itself after each jump: it is as far ahead as was read.
+fn distance_in_large_file(view: &View<'_>, page: u32) -> Option<u64> {
+    let file = large_file::loading(view).find(|file| file.pages.contains(&page))?;
+    let end = page.saturating_add(file.read).min(file.pages.end);
+    Some(view.table.layer_bytes(view.table.segments_of(&(page..end))))
 }
 
 /// The bytes of the layer that a reader at `page` seems to have read without a gap, if it is a sequential one.

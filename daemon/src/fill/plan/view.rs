@@ -35,6 +35,8 @@ pub struct View<'a> {
 pub struct History {
     /// The sequential readers, with the latest last.
     pub streams: Vec<Stream>,
+    /// The large files that were read, with the latest last.
+    pub large_files: Vec<LargeFile>,
     /// Segments of the image's blobs that any start reads, in order. They are guessed at the first miss.
     pub predicted: Arc<[(Hash, Range<usize>)]>,
     /// When a pack last began or ended.
@@ -48,6 +50,17 @@ pub struct Stream {
     /// Those before this have been requested once. If that fails, it takes a reader to ask again.
     pub next: u32,
     pub request_bytes: u64,
+}
+
+/// How a large file has been read.
+pub struct LargeFile {
+    pub pages: Range<u32>,
+    /// A bit for each of them that was, and the number of those.
+    pub seen: Vec<u64>,
+    pub read: u32,
+    /// The page that last was, and when.
+    pub reader: u32,
+    pub read_at: Instant,
 }
 
 /// One ranged request to make.

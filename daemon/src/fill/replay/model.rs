@@ -78,3 +78,30 @@ fn a_prefetch_fills_every_link_and_stops_adding_connections_that_do_not_help() {
         assert!(connections.contains(&simulation.cost.connections));
     }
 }
+
+#[test]
+fn a_reader_that_jumps_between_tensors_fills_every_link() {
+    for (link, size) in [(FAR, TENSOR_PAGES), (CLOUD, TENSOR_PAGES), (CLOUD, TENSOR_PAGES / 8)] {
+        let starts = (0..PAGES / size).map(|rank| rank * 37 % (PAGES / size) * size);
+        assert_fills_the_link(load(starts.map(|start| start..start + size), link), link);
+    }
+}
+
+#[test]
+fn reading_a_part_of_a_large_file_fetches_a_part() {
+    let scattered = |count| {
+        (0..count).map(|rank| rank * 7919 % (PAGES / READ_PAGES) * READ_PAGES).map(|start| start..start + READ_PAGES)
+    };
+    for link in [FAR, CLOUD] {
+        let [tensor, few] =
+            [load(std::iter::once(0..TENSOR_PAGES), link), load(scattered(20), link)].map(|cost| cost.bytes);
+        println!("{tensor} bytes for one tensor, {few} for twenty places");
+        assert!(tensor < 5 * byte_offset(TENSOR_PAGES) && few < byte_offset(PAGES) / 10);
+    }
+}
+
+#[test]
+fn reading_the_same_part_again_pays_for_nothing_more() {
+    let cost = load(std::iter::repeat_n(0..TENSOR_PAGES, 200), CLOUD);
+    assert!(cost.bytes < 9 * byte_offset(TENSOR_PAGES), "{cost:?}");
+}
