@@ -203,3 +203,22 @@ fn every_run_of_a_span_can_be_proved() {
     assert_eq!(listed, runs);
     runs.iter().for_each(|run| assert!(reader.pages(run, &table).unwrap() == pages(&run.pages)));
 }
+
+#[test]
+fn a_large_pack_is_frames_that_each_decompress_alone() {
+    let Indexed { index: LayerIndex { table, .. }, data, .. } = indexed(<[u8]>::to_vec);
+    let pages = |run: &std::ops::Range<u32>| &data[run.start as usize * PAGE_SIZE..run.end as usize * PAGE_SIZE];
+    let span = table.spans().iter().max_by_key(|span| span.pages.len()).unwrap();
+    let run = pack::Run { blob: table.data_key(), pages: span.pages.clone() };
+    let (runs, mut bytes) = (vec![run; (18 << 20) / pages(&span.pages).len()], Vec::new());
+    pack::write(&mut bytes, &runs, |_| Ok((span.clone(), Pages::padded(pages(&span.pages))))).unwrap();
+
+    let (mut rest, mut sizes) = (&bytes[..], Vec::new());
+    while !rest.is_empty() {
+        let frame = rest.split_off(..zstd::zstd_safe::find_frame_compressed_size(rest).unwrap()).unwrap();
+        sizes.push(zstd::decode_all(frame).unwrap().len());
+    }
+    assert!(sizes.len() == 6 && sizes[1..].iter().all(|size| size % pages(&span.pages).len() == 0), "{sizes:?}");
+    let (mut reader, _) = pack::Reader::open(&bytes[..]).unwrap();
+    runs.iter().for_each(|run| assert!(reader.pages(run, &table).unwrap() == pages(&run.pages)));
+}

@@ -1,6 +1,8 @@
-//! Packs: the pages that a recorded start touched, in the order it needed them, as one zstd stream.
+//! Packs: the pages that a recorded start touched, in the order it needed them, as independent zstd frames.
 //!
 //! A pack is not trusted. Each run of pages comes with the sibling hashes that lead to its span's hash.
+
+mod frames;
 
 use std::io::{BufRead, Read, Write};
 use std::ops::Range;
@@ -8,14 +10,11 @@ use std::ops::Range;
 use zerocopy::little_endian::U32;
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, Unaligned};
 
+use self::frames::Frames;
 use crate::hash::left_leaves;
 use crate::{Error, FORMAT_VERSION, Hash, PAGE_SIZE, Pages, Result, Span, Table, limits};
 
 const MAGIC: [u8; 8] = *b"LAZULIPK";
-/// A pack is written once and downloaded at every cold start.
-const ZSTD_LEVEL: i32 = 19;
-/// 8 MiB, which a node holds in memory while the pack streams.
-const ZSTD_WINDOW_LOG: u32 = 23;
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
@@ -51,17 +50,16 @@ pub fn write(out: impl Write, runs: &[Run], mut span_of: impl FnMut(&Run) -> Res
     blobs.sort();
     blobs.dedup();
 
-    let mut out = zstd::Encoder::new(out, ZSTD_LEVEL)?;
-    out.window_log(ZSTD_WINDOW_LOG)?;
+    let mut out = Frames::new(out);
     let header =
         Header { magic: MAGIC, version: FORMAT_VERSION.into(), blobs: count(blobs.len()), runs: count(runs.len()) };
-    out.write_all(&[header.as_bytes(), blobs.as_bytes()].concat())?;
+    out.push(&[header.as_bytes(), blobs.as_bytes()].concat());
     for Run { blob, pages } in runs {
         let blob = count(blobs.partition_point(|key| key < blob));
-        out.write_all(RunRecord { blob, first_page: pages.start.into(), pages: count(pages.len()) }.as_bytes())?;
+        out.push(RunRecord { blob, first_page: pages.start.into(), pages: count(pages.len()) }.as_bytes());
     }
-    // Ending the block here lets a node learn what is on its way from the first packets.
-    out.flush()?;
+    // Ending the frame here lets a node learn what is on its way from the first packets.
+    out.end_frame()?;
 
     for run in runs {
         let (span, pages) = span_of(run)?;
@@ -70,13 +68,15 @@ pub fn write(out: impl Write, runs: &[Run], mut span_of: impl FnMut(&Run) -> Res
         if Hash::root(&leaves) != span.hash {
             return Err(Error::Corrupt("the pages for a pack do not match their span's hash".into()));
         }
-        out.write_all(&pages[within.start * PAGE_SIZE..within.end * PAGE_SIZE])?;
+        out.push(&pages[within.start * PAGE_SIZE..within.end * PAGE_SIZE]);
         climb(0..leaves.len(), &within, &leaves[within.clone()], &mut |sibling| {
             let hash = Hash::root(&leaves[sibling]);
-            Ok(out.write_all(&hash.0).map(|()| hash)?)
+            out.push(&hash.0);
+            Ok(hash)
         })?;
+        out.end_frame_if_full()?;
     }
-    Ok(out.finish()?.flush()?)
+    Ok(out.finish()?)
 }
 
 /// Reads a pack as it arrives.
