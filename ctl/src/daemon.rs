@@ -56,7 +56,7 @@ impl Daemon {
         bail!("the daemon stopped meanwhile; run the command again to fetch the rest")
     }
 
-    pub async fn send(&self, method: Method, route: &str, body: &impl Serialize) -> Result<Response> {
+    async fn send(&self, method: Method, route: &str, body: &impl Serialize) -> Result<Response> {
         lazuli_registry::install_crypto();
         let socket = ShortPath::to(&self.socket);
         let client = reqwest::Client::builder().unix_socket(socket.as_ref()).tls_certs_only([]).build()?;

@@ -1,5 +1,6 @@
 //! The routes of the control API.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use axum::extract::{DefaultBodyLimit, Request, State};
@@ -88,6 +89,6 @@ async fn collect(State(node): State<Arc<Node>>, Json(request): Json<CollectReque
     Ok(Json(uncancelled(async move { node.collect(request.all).await }).await?))
 }
 
-async fn pack(State(node): State<Arc<Node>>, Json(earlier): Json<Vec<Run>>) -> Answer<Vec<u8>> {
-    Ok(node.make_pack(earlier).await?)
+async fn pack(State(node): State<Arc<Node>>, Json(earlier): Json<Vec<Run>>) -> Answer<Json<PathBuf>> {
+    Ok(Json(node.make_pack(earlier).await?))
 }

@@ -8,6 +8,8 @@ mod recorder;
 mod spec;
 mod user;
 
+use std::io::BufReader;
+
 use anyhow::{Context as _, Result, ensure};
 use erofs_blob::pack::{self, Run};
 use erofs_blob::{PAGE_SIZE, limits};
@@ -46,16 +48,17 @@ pub async fn run(context: &Context, arguments: arguments::Record) -> Result<()> 
         let ending = Container::create(recorder.directory(), &layers, &config, &arguments)?.run(&arguments).await?;
         Ok((ending, recorder.pack(&earlier).await?))
     };
-    let (ending, bytes) = interrupts.unless_interrupted(record).await.context("nothing was published")?;
+    let (ending, file) = interrupts.unless_interrupted(record).await.context("nothing was published")?;
 
-    let (pack, (_, runs)) = (Descriptor::of(PACK, &bytes), pack::Reader::open(&bytes[..])?);
+    let (_, runs) = pack::Reader::open(BufReader::new(file.reopen()?))?;
     let pages: usize = runs.iter().map(|run| run.pages.len()).sum();
     let publish = async {
-        remote.push_blob(pack.digest, bytes.to_vec().into()).await?;
+        let pack = index::build::push_file(&remote, PACK, &file).await?;
         let artifact = Artifact { pack: Some(pack.clone()), ..artifact };
-        Ok(remote.push_artifact(&source.image.document.descriptor, &artifact).await?)
+        remote.push_artifact(&source.image.document.descriptor, &artifact).await?;
+        Ok(pack)
     };
-    interrupts.unless_interrupted(publish).await?;
+    let pack = interrupts.unless_interrupted(publish).await?;
     let report = serde_json::json!({ "reference": reference, "pack": pack.digest, "pack_bytes": pack.size, "pages": pages, "ended_by": ending });
     context.output.print(&report, || {
         format!(

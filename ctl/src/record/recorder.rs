@@ -14,6 +14,7 @@ use tempfile::TempDir;
 
 use crate::Context;
 use crate::daemon::Daemon;
+use crate::temporary::Temporary;
 
 const START_TIMEOUT: Duration = Duration::from_secs(60);
 
@@ -89,8 +90,9 @@ impl Recorder {
             .layers)
     }
 
-    pub async fn pack(&self, earlier: &[Run]) -> Result<bytes::Bytes> {
-        Ok(self.api.send(reqwest::Method::POST, "/internal/pack", &earlier).await?.bytes().await?)
+    pub async fn pack(&self, earlier: &[Run]) -> Result<Temporary> {
+        let path: PathBuf = self.api.post("/internal/pack", &earlier).await?;
+        Ok(Temporary(std::fs::File::open(path)?))
     }
 }
 

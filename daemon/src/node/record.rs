@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
@@ -22,8 +23,8 @@ const MERGE_WINDOW: usize = 32;
 const TABLE_PAGES: usize = 8;
 
 impl Node {
-    /// A pack of what was read from the mounted image, interleaved with the runs of `earlier` recordings.
-    pub async fn make_pack(&self, earlier: Vec<Run>) -> Result<Vec<u8>> {
+    /// Writes a pack of what was read from the mounted image, interleaved with the runs of `earlier` recordings.
+    pub async fn make_pack(&self, earlier: Vec<Run>) -> Result<PathBuf> {
         let trace = self.trace.as_ref().context("this daemon does not record")?.requests();
         let blobs: HashMap<Hash, Arc<Blob>> =
             self.frontend.blobs().all_loaded().into_iter().map(|blob| (blob.key, blob)).collect();
@@ -41,8 +42,8 @@ impl Node {
 
         let root = self.root.clone();
         blocking(move || {
-            let mut out = Vec::new();
-            pack::write(&mut out, &runs, |run| {
+            let path = root.file("pack");
+            pack::write(File::create(&path)?, &runs, |run| {
                 let table = blobs[&run.blob].table();
                 let span = table.spans()[table.span_of(run.pages.start)].clone();
                 let mut pages = Pages::zeroed(span.pages.len());
@@ -50,7 +51,7 @@ impl Node {
                     .read_exact_at(&mut pages, byte_offset(span.pages.start))?;
                 Ok((span, pages))
             })?;
-            Ok(out)
+            Ok(path)
         })
         .await
     }
