@@ -117,7 +117,12 @@ fn decode_all(table: &Table, blob: &File, windows: &File) -> Result<Hash> {
 
 fn verify_pack(mut file: &File, tables: &HashMap<Hash, Table>) -> Result<()> {
     file.rewind()?;
-    let (mut reader, runs) = pack::Reader::open(io::BufReader::new(file))?;
+    let mut input = io::BufReader::new(file);
+    for run in pack::read_long_runs(&mut input)? {
+        let is_ours = tables.get(&run.blob).is_some_and(|table| run.pages.end <= table.pages());
+        ensure!(is_ours, "it lists pages of another image");
+    }
+    let (mut reader, runs) = pack::Reader::open(input)?;
     for run in &runs {
         reader.pages(run, tables.get(&run.blob).context("it has pages of another image")?)?;
     }

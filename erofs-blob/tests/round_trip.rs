@@ -222,3 +222,21 @@ fn a_large_pack_is_frames_that_each_decompress_alone() {
     let (mut reader, _) = pack::Reader::open(&bytes[..]).unwrap();
     runs.iter().for_each(|run| assert!(reader.pages(run, &table).unwrap() == pages(&run.pages)));
 }
+
+#[test]
+fn long_runs_are_listed_where_a_reader_of_pages_skips_them() {
+    let (long, mut bytes) = ([pack::Run { blob: Hash::of(b"a"), pages: 7..9000 }], Vec::new());
+    pack::write_long_runs(&mut bytes, &long).unwrap();
+    let list = bytes.len();
+    pack::write(&mut bytes, &[], |_| unreachable!()).unwrap();
+    assert_eq!(pack::Reader::open(&bytes[..]).unwrap().1, []);
+    assert_eq!(pack::read_long_runs(&mut &bytes[..]).unwrap(), long);
+    assert_eq!(pack::read_long_runs(&mut &bytes[list..]).unwrap(), []);
+
+    (1..list).for_each(|len| assert!(pack::read_long_runs(&mut &bytes[..len]).is_err()));
+    for (at, field) in [(4, 41), (4, 40 << 24), (list - 4, 0), (list - 4, u32::MAX)] {
+        let mut damaged = bytes.clone();
+        damaged[at..][..4].copy_from_slice(&field.to_le_bytes());
+        assert!(pack::read_long_runs(&mut &damaged[..]).is_err());
+    }
+}

@@ -178,6 +178,40 @@ e2e! {
         files.check(&root);
     }
 
+    fn a_long_run_is_listed_in_the_pack_and_fetched_from_the_layer() {
+        let (registry, daemon, files) = (Registry::start(), Daemon::start(), Files::new(3, 4, 17_000_000));
+        let reference = recordable(&registry, &files);
+        // The second reads its file's halves in the other order.
+        let backwards = "dd if=/data/1 bs=1M skip=8 | wc -c && dd if=/data/1 bs=1M count=8 | wc -c";
+        daemon.run(&["record", &reference]);
+        let merged = daemon.run(&["record", &reference, "--", "sh", "-c", backwards]);
+        assert!(merged["pages"].as_u64() > Some(2 * 17_000_000 / 4096) && merged["pack_bytes"].as_u64() < Some(2_000_000), "{merged}");
+        daemon.run(&["verify", &reference]);
+
+        let root = daemon.mount(&reference);
+        eventually("both files have arrived", || daemon.image(&reference)["cached_bytes"].as_u64() >= merged["pages"].as_u64().map(|pages| pages * 4096));
+        [1, 3].into_iter().for_each(|number| files.read(&root, number).unwrap());
+        assert_eq!(daemon.metric("fetched_bytes_total{cause=\"miss\"}"), 0);
+        assert!(daemon.image(&reference)["cached_bytes"].as_u64() < Some(3 * 17_000_000));
+    }
+
+    fn a_pack_that_lists_pages_outside_the_image_is_harmless() {
+        let (registry, daemon, files) = (Registry::start(), Daemon::start(), Files::new(3, 4, 400_001));
+        let reference = recordable(&registry, &files);
+        daemon.run(&["record", &reference]);
+        let (remote, mut artifact, mut forged) = (registry.remote("app"), artifact(&registry, "app"), Vec::new());
+        let honest = RUNTIME.block_on(remote.blob(artifact.pack.as_ref().unwrap(), u64::MAX)).unwrap();
+        let blob = erofs_blob::pack::Reader::open(&honest[..]).unwrap().1[0].blob;
+        erofs_blob::pack::write_long_runs(&mut forged, &[erofs_blob::pack::Run { blob, pages: 0..u32::MAX }]).unwrap();
+        forged.extend(honest);
+        RUNTIME.block_on(remote.push_blob(artifact.pack.insert(Descriptor::of(PACK, &forged)).digest, forged.into())).unwrap();
+        RUNTIME.block_on(remote.push_artifact(&registry.document("app").descriptor, &artifact)).unwrap();
+
+        files.check(&daemon.mount(&reference));
+        eventually("the list is found out", || daemon.log().contains("lists pages of another image"));
+        assert_contains(&fail(daemon.cli().args(["verify", &reference])), "lists pages of another image");
+    }
+
     fn the_snapshotter_streams_the_pack_from_the_pull_on() {
         let node = crate::snapshotter::Node::with("");
         let reference = recordable(&node.registry, &Files::new(3, 16, 400_001));

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use lazuli_registry::Document;
 use lazuli_tests::containerd::Containerd;
 use lazuli_tests::daemon::Daemon;
-use lazuli_tests::layer::{Files, Tar};
+use lazuli_tests::layer::{Files, Tar, contents};
 use lazuli_tests::process::{eventually, shell};
 use lazuli_tests::registry::Registry;
 use lazuli_tests::{program, setting};
@@ -113,6 +113,21 @@ e2e! {
 
     fn a_released_node_runs_what_is_published_today() {
         publish_and_run(&today(), &released());
+    }
+
+    fn a_released_node_uses_a_pack_of_many_frames_that_lists_a_long_run() {
+        let (registry, mut daemon) = (Registry::start(), node(&released()));
+        let (small, large) = (Files::new(1, 30, 400_001), contents(2, 17_000_000));
+        let reference = registry.publish("app", &[Tar::default().busybox().file("large", &large).gzip(), small.tar().gzip()]);
+        let recording = node(&today()).run(&["record", &reference, "--", "sh", "-c", "cat /large /data/* | wc -c"]);
+        daemon.resume();
+        daemon.run(&["verify", &reference]);
+        let root = daemon.mount(&reference);
+        eventually("the pack has arrived", || recording["pack_bytes"] == daemon.metric("fetched_bytes_total{cause=\"pack\"}"));
+        small.check(&root);
+        assert_eq!(daemon.metric("fetched_bytes_total{cause=\"miss\"}"), 0);
+        assert!(std::fs::read(root.join("large")).unwrap() == large);
+        assert!(!daemon.log().contains("without the pack"));
     }
 
     fn either_finds_the_others_index_in_an_index_repository() {

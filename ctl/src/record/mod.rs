@@ -8,7 +8,7 @@ mod recorder;
 mod spec;
 mod user;
 
-use std::io::BufReader;
+use std::io::{BufRead, BufReader};
 
 use anyhow::{Context as _, Result, ensure};
 use erofs_blob::pack::{self, Run};
@@ -50,7 +50,7 @@ pub async fn run(context: &Context, arguments: arguments::Record) -> Result<()> 
     };
     let (ending, file) = interrupts.unless_interrupted(record).await.context("nothing was published")?;
 
-    let (_, runs) = pack::Reader::open(BufReader::new(file.reopen()?))?;
+    let runs = all_runs(BufReader::new(file.reopen()?))?;
     let pages: usize = runs.iter().map(|run| run.pages.len()).sum();
     let publish = async {
         let pack = index::build::push_file(&remote, PACK, &file).await?;
@@ -70,5 +70,11 @@ pub async fn run(context: &Context, arguments: arguments::Record) -> Result<()> 
 }
 
 async fn runs_of(remote: &Remote, pack: &Descriptor) -> Result<Vec<Run>> {
-    Ok(pack::Reader::open(&remote.blob(pack, limits::INDEX.max).await?[..])?.1)
+    all_runs(&remote.blob(pack, limits::INDEX.max).await?[..])
+}
+
+/// Those whose pages a pack has, and then those that it lists.
+fn all_runs(mut pack: impl BufRead) -> Result<Vec<Run>> {
+    let long_runs = pack::read_long_runs(&mut pack)?;
+    Ok([pack::Reader::open(pack)?.1, long_runs].concat())
 }

@@ -58,7 +58,7 @@ impl Blob {
         self.cached.write(pages, bytes).map(|_| self.cached.write_behind(pages))
     }
 
-    async fn fill(self: &Arc<Self>, wanted: &RangeSet<u32>, cause: Cause) -> Result<()> {
+    pub(super) async fn fill(self: &Arc<Self>, wanted: &RangeSet<u32>, cause: Cause) -> Result<()> {
         let (traffic, deadline) = (&self.reads.traffic, self.reads.deadline);
         let (mut fetches, mut corrupt, mut failure) = (Vec::<Arc<Fetch>>::new(), 0, None);
         let (mut cached, mut progress_at) = (0, Instant::now());

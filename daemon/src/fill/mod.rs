@@ -5,7 +5,8 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `blobs`, `bulk`, `pack` | loading blobs, and filling them ahead of their readers |
+//! | `pack` | applying a recorded start |
+//! | `blobs`, `bulk` | loading blobs, and filling them ahead of their readers |
 //! | `layer` | downloading a whole layer, to complete an image |
 //! | `blob` | who waits for which pages; it carries out plans |
 //! | `fetch` | one request: receive, decode, check, write |

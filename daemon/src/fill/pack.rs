@@ -8,13 +8,15 @@ use std::time::Instant;
 use anyhow::{Context, Result};
 use bytes::{Buf, Bytes};
 use erofs_blob::Hash;
-use erofs_blob::pack::{Decompressor, Parser, Run};
+use erofs_blob::pack::{Decompressor, Parser, Run, read_long_runs};
+use futures_util::{StreamExt, TryStreamExt, stream};
 use lazuli_registry::Remote;
 use lazuli_registry::manifest::Descriptor;
 use parking_lot::Mutex;
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, oneshot};
 
 use super::blob::Blob;
+use super::plan::link::CONNECTIONS;
 use super::plan::pack::{Positions, Progress};
 use crate::metrics::{Cause, Metrics};
 use crate::task::{Owned, blocking};
@@ -24,8 +26,10 @@ const BUFFERED_CHUNKS: usize = 32;
 /// 8 MiB of the pack are decompressed ahead, as while the layers are being mounted.
 const PIECE_SIZE: usize = 64 << 10;
 const BUFFERED_PIECES: usize = 128;
+
 /// A pack that is being downloaded and decompressed.
 pub struct PackStream {
+    long_runs: oneshot::Receiver<Vec<Run>>,
     pieces: Chunks,
     download: Owned,
 }
@@ -79,26 +83,41 @@ impl PackStream {
         });
         // A thread of its own: on the blocking pool, decompressors could take every thread and starve their consumers.
         // If none can be started, the pack ends at once and readers fetch for themselves.
-        let thread = std::thread::Builder::new().name("pack".into());
+        let (thread, (listed, long_runs)) = (std::thread::Builder::new().name("pack".into()), oneshot::channel());
         thread
             .spawn(move || {
-                decompress(chunks, &decompressed).map_err(|error| decompressed.blocking_send(Err(error)).ok())
+                decompress(chunks, listed, &decompressed).map_err(|error| decompressed.blocking_send(Err(error)).ok())
             })
             .ok();
-        Self { pieces, download }
+        Self { long_runs, pieces, download }
     }
 
-    /// Readers of `blobs` wait for the pack from this call on. The future writes it; dropping that stops it.
+    /// Readers of `blobs` wait for the pack from this call on. The future writes it, and then fetches the long runs
+    /// that it lists. Dropping that stops it.
     pub fn apply(self, blobs: Vec<Arc<Blob>>) -> impl Future<Output = Result<()>> + Send {
         let targets = Targets::new(blobs);
+        let blobs = targets.blobs.clone();
         async move {
-            let Self { pieces, download: _download } = self;
-            blocking(move || unpack(&targets, pieces)).await
+            let Self { long_runs, pieces, download } = self;
+            blocking(move || unpack(&targets, pieces)).await?;
+            drop(download);
+            let runs = stream::iter(long_runs.await?).map(Ok);
+            runs.try_for_each_concurrent(*CONNECTIONS.end(), |run| fetch_long_run(&blobs, run)).await
         }
     }
 }
 
-fn decompress(input: Chunks, output: &mpsc::Sender<io::Result<Bytes>>) -> io::Result<()> {
+async fn fetch_long_run(blobs: &HashMap<Hash, Arc<Blob>>, run: Run) -> Result<()> {
+    let blob = blobs.get(&run.blob).filter(|blob| run.pages.end <= blob.pages);
+    blob.context("the pack lists pages of another image")?.fill(&[run.pages].into(), Cause::Prefetch).await
+}
+
+fn decompress(
+    mut input: Chunks,
+    listed: oneshot::Sender<Vec<Run>>,
+    output: &mpsc::Sender<io::Result<Bytes>>,
+) -> io::Result<()> {
+    listed.send(read_long_runs(&mut input).map_err(io::Error::other)?).ok();
     let mut input = Decompressor::new(input)?;
     loop {
         let mut piece = vec![0; PIECE_SIZE];

@@ -21,6 +21,12 @@ use crate::task::blocking;
 const MERGE_WINDOW: usize = 32;
 /// A file of the C runtime with at most this many pages is a table, such as `/etc/passwd`, and not a library.
 const TABLE_PAGES: usize = 8;
+/// 16 MiB. A run of one file that is this long is listed, and fetched from the layer.
+const LONG_RUN_PAGES: usize = 4096;
+/// 8 MiB. The parts of a long run that have this size are listed in the order of their first use.
+const LONG_PART_PAGES: u32 = 2048;
+
+type PageSets = HashMap<Hash, RangeSet<u32>>;
 
 impl Node {
     /// Writes a pack of what was read from the mounted image, interleaved with the runs of `earlier` recordings.
@@ -30,10 +36,12 @@ impl Node {
             self.frontend.blobs().all_loaded().into_iter().map(|blob| (blob.key, blob)).collect();
         let images = self.catalog.select(|_| true);
         let runtime = images.iter().filter_map(|image| image.runtime.get()).flatten().cloned().collect();
-        let runs = first_uses(with_runtime(interleave(earlier, trace), runtime), &blobs);
+        let requests = with_runtime(interleave(earlier, trace), runtime);
+        let long_runs = long_runs(&requests, &blobs);
+        let runs = first_uses(requests, &long_runs, &blobs);
 
         // A run comes with the hashes of the rest of its span, so the whole span must be cached.
-        let mut spans = HashMap::<Hash, RangeSet<u32>>::new();
+        let mut spans = PageSets::new();
         for run in &runs {
             let table = blobs[&run.blob].table();
             spans.entry(run.blob).or_default().insert(table.spans()[table.span_of(run.pages.start)].pages.clone());
@@ -43,7 +51,9 @@ impl Node {
         let root = self.root.clone();
         blocking(move || {
             let path = root.file("pack");
-            pack::write(File::create(&path)?, &runs, |run| {
+            let out = File::create(&path)?;
+            pack::write_long_runs(&out, &long_runs)?;
+            pack::write(&out, &runs, |run| {
                 let table = blobs[&run.blob].table();
                 let span = table.spans()[table.span_of(run.pages.start)].clone();
                 let mut pages = Pages::zeroed(span.pages.len());
@@ -80,9 +90,46 @@ fn with_runtime(requests: Vec<Run>, runtime: Vec<Run>) -> Vec<Run> {
     runs
 }
 
-/// Each page once, in runs that lie within one span.
-fn first_uses(requests: Vec<Run>, blobs: &HashMap<Hash, Arc<Blob>>) -> Vec<Run> {
-    let (mut seen, mut runs) = (HashMap::<Hash, RangeSet<u32>>::new(), Vec::<Run>::new());
+fn page_sets(runs: &[Run]) -> PageSets {
+    let mut sets = PageSets::new();
+    for Run { blob, pages } in runs.iter().filter(|run| !run.pages.is_empty()) {
+        sets.entry(*blob).or_default().insert(pages.clone());
+    }
+    sets
+}
+
+/// The long runs that were read, in whatever order and by however many threads.
+fn long_runs(requests: &[Run], blobs: &HashMap<Hash, Arc<Blob>>) -> Vec<Run> {
+    let (mut unlisted, mut runs) = (PageSets::new(), Vec::<Run>::new());
+    for (blob, read) in page_sets(requests) {
+        let Some(table) = blobs.get(&blob).map(|blob| blob.table()) else { continue };
+        for mut pages in read.into_iter().map(|pages| pages.start..pages.end.min(table.pages())) {
+            while pages.len() >= LONG_RUN_PAGES {
+                let in_file = pages.start..pages.end.min(table.file_pages(pages.start).end);
+                pages.start = in_file.end;
+                unlisted.entry(blob).or_default().extend((in_file.len() >= LONG_RUN_PAGES).then_some(in_file));
+            }
+        }
+    }
+    for &Run { blob, ref pages } in requests.iter().filter(|run| !run.pages.is_empty()) {
+        let Some(unlisted) = unlisted.get_mut(&blob) else { continue };
+        let parts = pages.start - pages.start % LONG_PART_PAGES
+            ..pages.end.saturating_add(LONG_PART_PAGES - 1) / LONG_PART_PAGES * LONG_PART_PAGES;
+        for long in Vec::from_iter(unlisted.overlapping(pages).cloned()) {
+            let new = long.start.max(parts.start)..long.end.min(parts.end);
+            unlisted.remove(new.clone());
+            match runs.last_mut().filter(|last| last.blob == blob && last.pages.end == new.start) {
+                Some(last) => last.pages.end = new.end,
+                None => runs.push(Run { blob, pages: new }),
+            }
+        }
+    }
+    runs
+}
+
+/// Each page that is not `listed` once, in runs that lie within one span.
+fn first_uses(requests: Vec<Run>, listed: &[Run], blobs: &HashMap<Hash, Arc<Blob>>) -> Vec<Run> {
+    let (mut seen, mut runs) = (page_sets(listed), Vec::<Run>::new());
     for Run { blob, pages } in requests {
         let Some(table) = blobs.get(&blob).map(|blob| blob.table()) else { continue };
         let (seen, pages) = (seen.entry(blob).or_default(), pages.start..pages.end.min(table.pages()));

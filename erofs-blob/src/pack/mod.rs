@@ -3,6 +3,7 @@
 //! A pack is not trusted. Each run of pages comes with the sibling hashes that lead to its span's hash.
 
 mod frames;
+mod long_runs;
 
 use std::io::{BufRead, Read, Write};
 use std::ops::Range;
@@ -11,6 +12,7 @@ use zerocopy::little_endian::U32;
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use self::frames::Frames;
+pub use self::long_runs::{read_long_runs, write_long_runs};
 use crate::hash::left_leaves;
 use crate::{Error, FORMAT_VERSION, Hash, PAGE_SIZE, Pages, Result, Span, Table, limits};
 
@@ -33,7 +35,7 @@ struct RunRecord {
     pages: U32,
 }
 
-/// Consecutive pages of one data blob. In a pack, a run lies within one span.
+/// Consecutive pages of one data blob. A run whose pages are in a pack lies within one span.
 #[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Run {
     /// The data blob's key.
