@@ -48,6 +48,7 @@ mod shutdown;
 mod snapshotter;
 mod sockets;
 mod sources;
+mod streams;
 mod survival;
 
 use lazuli_tests::layer::Files;
