@@ -20,7 +20,7 @@ use crate::task::blocking;
 
 /// Connections opened beside the first request. A miss takes two, and so does each guess that goes with it.
 const WARM_CONNECTIONS: usize = 9;
-const PARALLEL_LAYERS: usize = 16;
+const PARALLEL_LAYERS: usize = 32;
 /// How long a registry may take before an image that the node already knows is used as it is.
 const OFFLINE_AFTER: Duration = Duration::from_secs(3);
 /// How many of a repository's indexes are searched for a layer.
