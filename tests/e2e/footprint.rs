@@ -24,6 +24,10 @@ e2e! {
         assert_eq!(pids.map(wakeups), before);
     }
 
+    fn the_descriptor_table_is_grown_before_a_start_needs_it() {
+        assert!(status_field(Daemon::start().pid(), "FDSize") >= 1024);
+    }
+
     fn a_thousand_mount_cycles_leak_nothing() {
         let (served, daemon) = (Served::new(2, 400_001), Daemon::start());
         let cycles = |count| {

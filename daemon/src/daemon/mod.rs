@@ -24,6 +24,7 @@ use crate::{control, secrets, snapshotter, systemd};
 /// The request loops only move bytes and wake tasks. Decoding and writing happen on the blocking threads.
 const WORKER_THREADS: usize = 2;
 const BLOCKING_THREADS: usize = 64;
+const USUAL_DESCRIPTORS: i32 = 1024;
 /// How long a stop waits for the calls under way. A prefetch can take much longer, and is cut off.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -44,6 +45,8 @@ pub fn run(arguments: crate::Arguments) -> Result<()> {
     crate::sys::limit_arenas();
     let maximum = getrlimit(Resource::Nofile).maximum;
     setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).ok();
+    // Once a process has threads, each doubling of its descriptor table stalls them for some 15 ms.
+    rustix::io::fcntl_dupfd_cloexec(std::io::stderr(), USUAL_DESCRIPTORS - 1).ok();
 
     let (root, lock) = Root::open(&config.root)?;
     let (mut held, predecessor) = keeper::inherit(&root)?;
