@@ -64,7 +64,7 @@ pub fn measure(registry: &Registry, workload: &'static Workload) -> Vec<Row> {
     println!("  on local disk {}; as a container {}", on_disk.describe(), local_container.describe());
 
     let mut rows = Vec::new();
-    for shape in [FAR, NEAR, CLOUD] {
+    for shape in [FAR, NEAR, CLOUD].into_iter().filter(|shape| setting("LAZULI_BENCH_LINKS").contains(shape.name)) {
         let bytes = touched_bytes + METADATA_BYTES;
         let floor = 4.0 * shape.round_trip.as_secs_f64() + shape.transfer_seconds(bytes) + on_disk.seconds();
         let mut add = |method, samples: Samples| {
