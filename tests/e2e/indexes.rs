@@ -195,6 +195,32 @@ e2e! {
         assert!(daemon.image(&reference)["cached_bytes"].as_u64() < Some(3 * 17_000_000));
     }
 
+    fn a_large_pack_comes_in_parts_for_as_long_as_the_registry_serves_ranges() {
+        let noise = |_| Vec::from_iter(std::iter::repeat_with(|| fastrand::u8(..)).take(3_000_000));
+        let (registry, files) = (Registry::start(), Files(Vec::from_iter((0..6).map(noise)).into()));
+        let (reference, proxy) = (recordable(&registry, &files), Proxy::to(&registry));
+        let recording = Daemon::stopped("").run(&["record", &reference, "--", "sh", "-c", "cat /data/* | wc -c"]);
+        let is_pack = |pack: &serde_json::Value, path: &str| path.contains(pack.as_str().unwrap());
+        // How the ranges are answered, after so many good answers.
+        for (good, fault) in [(0, Fault::None), (0, Fault::IgnoreRange), (0, Fault::status(416)), (1, Fault::IgnoreRange)] {
+            let has_ranges = matches!(fault, Fault::None);
+            let (daemon, pack) = (Daemon::start(), recording["pack"].clone());
+            let mut answers = std::iter::repeat_n(Fault::None, good).chain(std::iter::repeat(fault));
+            proxy.set(move |seen| if seen.is_ranged() && is_pack(&pack, &seen.path) { answers.next().unwrap() } else { Fault::None });
+            let root = daemon.mount(&proxy.name("app"));
+            eventually("the pack has landed", || daemon.image(&proxy.name("app"))["cached_bytes"].as_u64() >= recording["pages"].as_u64().map(|pages| pages * 4096));
+            files.check(&root);
+            assert_eq!(recording["pack_bytes"], daemon.metric("fetched_bytes_total{cause=\"pack\"}"));
+            let size = |range: &str| {
+                let (first, last) = range.strip_prefix("bytes=")?.split_once('-')?;
+                Some(last.parse::<u64>().unwrap() + 1 - first.parse::<u64>().unwrap())
+            };
+            let sizes = Vec::from_iter(proxy.take().iter().filter(|seen| is_pack(&recording["pack"], &seen.path)).map(|seen| size(seen.header("range"))));
+            let for_the_rest = sizes.iter().filter(|size| size.is_none_or(|size| size > 4 << 20)).count();
+            assert_eq!(for_the_rest, usize::from(!has_ranges), "{sizes:?}");
+        }
+    }
+
     fn a_pack_that_lists_pages_outside_the_image_is_harmless() {
         let (registry, daemon, files) = (Registry::start(), Daemon::start(), Files::new(3, 4, 400_001));
         let reference = recordable(&registry, &files);

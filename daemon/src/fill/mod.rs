@@ -7,7 +7,7 @@
 //! |---|---|
 //! | `pack` | applying a recorded start |
 //! | `blobs`, `bulk` | loading blobs, and filling them ahead of their readers |
-//! | `layer` | downloading a whole layer, to complete an image |
+//! | `layer`, `parts` | downloading a whole layer, to complete an image; and a whole pack |
 //! | `blob` | who waits for which pages; it carries out plans |
 //! | `fetch` | one request: receive, decode, check, write |
 //! | `source`, `cached` | where pages come from, and where they go |
@@ -22,6 +22,7 @@ mod fetch;
 mod layer;
 mod link;
 mod pack;
+mod parts;
 mod plan;
 #[cfg(test)]
 mod replay;

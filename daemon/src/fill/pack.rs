@@ -16,6 +16,8 @@ use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot};
 
 use super::blob::Blob;
+use super::link::Links;
+use super::parts::Parts;
 use super::plan::link::CONNECTIONS;
 use super::plan::pack::{Positions, Progress};
 use crate::metrics::{Cause, Metrics};
@@ -68,10 +70,10 @@ impl Drop for Targets {
 }
 
 impl PackStream {
-    pub fn start(remote: &Remote, pack: &Descriptor, metrics: Arc<Metrics>) -> Self {
+    pub fn start(remote: &Remote, pack: &Descriptor, links: &Links, metrics: Arc<Metrics>) -> Self {
         let ((sender, chunks), (decompressed, pieces)) =
             (Chunks::channel(BUFFERED_CHUNKS), Chunks::channel(BUFFERED_PIECES));
-        let mut body = remote.read(pack.digest, pack.size, 0..pack.size);
+        let mut body = Parts::new(remote.clone(), pack.clone(), links.to(remote.repository()));
         let download = Owned::spawn(async move {
             while let Some(chunk) = body.next().await.map_err(io::Error::other).transpose() {
                 metrics.count_fetched(Cause::Pack, chunk.as_ref().map_or(0, Bytes::len));

@@ -91,7 +91,12 @@ impl Resolver {
 
     /// Starts downloading the pack of a known image.
     pub fn pack(&self, image: &Image, pack: &Descriptor) -> PackStream {
-        PackStream::start(&self.client.remote(&image.identity.index_repository), pack, self.metrics.clone())
+        PackStream::start(
+            &self.client.remote(&image.identity.index_repository),
+            pack,
+            &self.links,
+            self.metrics.clone(),
+        )
     }
 
     /// The image that a name stands for now. If its registry cannot be reached, the one that it last stood for.
@@ -256,7 +261,7 @@ impl Resolver {
             .pack
             .as_ref()
             .filter(|_| !is_warm)
-            .map(|pack| PackStream::start(index, pack, self.metrics.clone()));
+            .map(|pack| PackStream::start(index, pack, &self.links, self.metrics.clone()));
 
         let layers: Vec<_> = artifact
             .layers
