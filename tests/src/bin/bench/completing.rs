@@ -35,7 +35,7 @@ pub fn measure(registry: &Registry) {
 
     registry.publish("another", &[Files::new(1, 300, 1_000_000).tar().gzip()]);
     println!("a pull and a start through containerd on the far link, while completing");
-    for workload in WORKLOADS.iter().filter(|workload| !workload.reads_all) {
+    for workload in WORKLOADS.iter().filter(|workload| !workload.reads_all && !workload.is_optional) {
         let recorded = format!("{}-recorded", workload.name);
         [workload.name, &recorded].iter().for_each(|name| drop(index(&push(registry, name, workload.image))));
         succeed(lazuli().args(["record", &registry.name(&recorded), "--"]).args(workload.command));

@@ -34,7 +34,7 @@ pub fn record(registry: &Registry) {
     let directory = checkout("daemon/src/fill/replay/traces");
     fs::remove_dir_all(&directory).ok();
     fs::create_dir_all(&directory).unwrap();
-    for workload in WORKLOADS.iter().chain(&PROGRAMS).filter(|workload| !workload.reads_all) {
+    for workload in WORKLOADS.iter().chain(&PROGRAMS).filter(|workload| !workload.reads_all && !workload.is_optional) {
         let reference = push(registry, workload.image, workload.image);
         index(&reference);
         let daemon = Daemon::with("log.level = 'debug'\nlog.json = true");
