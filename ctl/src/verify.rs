@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::fs::File;
-use std::io::{self, Seek};
+use std::io::{self, Read, Seek};
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
@@ -122,9 +122,26 @@ fn verify_pack(mut file: &File, tables: &HashMap<Hash, Table>) -> Result<()> {
         let is_ours = tables.get(&run.blob).is_some_and(|table| run.pages.end <= table.pages());
         ensure!(is_ours, "it lists pages of another image");
     }
-    let (mut reader, runs) = pack::Reader::open(input)?;
-    for run in &runs {
-        reader.pages(run, tables.get(&run.blob).context("it has pages of another image")?)?;
+    let table_of = |run: &pack::Run| tables.get(&run.blob).context("it has pages of another image");
+    let Some(table) = pack::FrameTable::read(&mut input)? else {
+        let (mut reader, runs) = pack::Reader::open(input)?;
+        return runs.iter().try_for_each(|run| Ok(reader.pages(run, table_of(run)?).map(drop)?));
+    };
+    // Each frame is read by itself, as a node may.
+    let mut runs = Vec::new();
+    let mut next = 0;
+    for (position, frame) in table.frames.iter().enumerate() {
+        let mut pages = pack::Decompressor::new((&mut input).take(frame.size.into()))?;
+        if position == 0 {
+            runs = pack::Parser::open(&mut pages)?.1;
+            table.check(runs.len())?;
+        }
+        let mut parser = pack::Parser::of_frames(&mut pages);
+        for run in &runs[next..][..frame.runs as usize] {
+            parser.pages(run, table_of(run)?)?;
+        }
+        next += frame.runs as usize;
+        ensure!(io::copy(&mut pages.take(1), &mut io::sink())? == 0, "a frame has more than its runs");
     }
     Ok(())
 }

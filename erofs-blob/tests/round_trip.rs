@@ -240,3 +240,29 @@ fn long_runs_are_listed_where_a_reader_of_pages_skips_them() {
         assert!(pack::read_long_runs(&mut &damaged[..]).is_err());
     }
 }
+
+#[test]
+fn the_table_of_frames_leads_to_each_frame_and_its_runs() {
+    let Indexed { index: LayerIndex { table, .. }, data, .. } = indexed(<[u8]>::to_vec);
+    let span = table.spans().iter().max_by_key(|span| span.pages.len()).unwrap();
+    let pages = &data[span.pages.start as usize * PAGE_SIZE..span.pages.end as usize * PAGE_SIZE];
+    let run = pack::Run { blob: table.data_key(), pages: span.pages.clone() };
+    let (runs, mut out) = (vec![run; (9 << 20) / pages.len()], std::io::Cursor::new(Vec::new()));
+    pack::write_with_table(&mut out, &runs[2..], &runs[..2], |_| Ok((span.clone(), Pages::padded(pages)))).unwrap();
+    let bytes = out.into_inner();
+    assert_eq!(pack::Reader::open(&bytes[..]).unwrap().1, runs, "a reader that knows no table passes over it");
+
+    let mut rest = &bytes[..];
+    let frames = pack::FrameTable::read(&mut rest).unwrap().unwrap();
+    let table_size = bytes.len() - rest.len();
+    assert!(frames.check(runs.len()).is_ok() && frames.check(runs.len() + 1).is_err());
+    assert_eq!((frames.frames.len(), frames.spare_runs, frames.frames[4].runs), (5, 2, 2));
+    for frame in &frames.frames {
+        let own = rest.split_off(..frame.size as usize).unwrap();
+        let mut parser = pack::Parser::of_frames(pack::Decompressor::new(own).unwrap());
+        (0..frame.runs).for_each(|_| assert!(parser.pages(&runs[0], &table).unwrap() == pages));
+    }
+    assert!(rest.is_empty());
+    assert_eq!(pack::FrameTable::read(&mut &bytes[table_size..]).unwrap(), None);
+    (1..table_size).for_each(|len| assert!(pack::FrameTable::read(&mut &bytes[..len]).is_err()));
+}

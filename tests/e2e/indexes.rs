@@ -238,6 +238,25 @@ e2e! {
         assert_contains(&fail(daemon.cli().args(["verify", &reference])), "lists pages of another image");
     }
 
+    fn a_pack_with_a_wrong_table_of_frames_is_harmless() {
+        let (registry, files) = (Registry::start(), Files::new(3, 4, 3_000_000));
+        let reference = recordable(&registry, &files);
+        Daemon::stopped("").run(&["record", &reference, "--", "sh", "-c", "cat /data/* | wc -c"]);
+        let (remote, mut artifact) = (registry.remote("app"), artifact(&registry, "app"));
+        let honest = RUNTIME.block_on(remote.blob(artifact.pack.as_ref().unwrap(), u64::MAX)).unwrap();
+        // The count of spare runs, and the second frame's runs and size.
+        for at in [11, 20, 25] {
+            let (daemon, mut forged) = (Daemon::start(), honest.to_vec());
+            forged[at] ^= 1;
+            RUNTIME.block_on(remote.push_blob(artifact.pack.insert(Descriptor::of(PACK, &forged)).digest, forged.into())).unwrap();
+            RUNTIME.block_on(remote.push_artifact(&registry.document("app").descriptor, &artifact)).unwrap();
+            let root = daemon.mount(&reference);
+            eventually("the table is found out", || daemon.log().contains("going on without the pack"));
+            files.check(&root);
+            assert_contains(&fail(daemon.cli().args(["verify", &reference])), "its pack");
+        }
+    }
+
     fn the_snapshotter_streams_the_pack_from_the_pull_on() {
         let node = crate::snapshotter::Node::with("");
         let reference = recordable(&node.registry, &Files::new(3, 16, 400_001));

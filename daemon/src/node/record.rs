@@ -53,7 +53,7 @@ impl Node {
             let path = root.file("pack");
             let out = File::create(&path)?;
             pack::write_long_runs(&out, &long_runs)?;
-            pack::write(&out, &runs, |run| {
+            pack::write_with_table(&out, &runs, &[], |run| {
                 let table = blobs[&run.blob].table();
                 let span = table.spans()[table.span_of(run.pages.start)].clone();
                 let mut pages = Pages::zeroed(span.pages.len());

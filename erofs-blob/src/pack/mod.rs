@@ -2,21 +2,25 @@
 //!
 //! A pack is not trusted. Each run of pages comes with the sibling hashes that lead to its span's hash.
 
+mod frame_table;
 mod frames;
 mod long_runs;
 
-use std::io::{BufRead, Read, Write};
+use std::io::{BufRead, Read, Seek, SeekFrom, Write};
 use std::ops::Range;
 
 use zerocopy::little_endian::U32;
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, Unaligned};
 
+pub use self::frame_table::{Frame, FrameTable};
 use self::frames::Frames;
 pub use self::long_runs::{read_long_runs, write_long_runs};
 use crate::hash::left_leaves;
 use crate::{Error, FORMAT_VERSION, Hash, PAGE_SIZE, Pages, Result, Span, Table, limits};
 
 const MAGIC: [u8; 8] = *b"LAZULIPK";
+/// 4 MiB. Python's pack is 5% larger in frames of this size than in one, and 7% in frames of half of it.
+const FRAME_PAGES: usize = 1024;
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
@@ -45,40 +49,90 @@ pub struct Run {
 }
 
 /// Writes a pack of `runs`, each within one span. `span_of` gives that span and all its pages.
-pub fn write(out: impl Write, runs: &[Run], mut span_of: impl FnMut(&Run) -> Result<(Span, Pages)>) -> Result<()> {
+pub fn write(out: impl Write, runs: &[Run], span_of: impl FnMut(&Run) -> Result<(Span, Pages)>) -> Result<()> {
+    write_frames(out, runs, &in_frames(runs), span_of).map(drop)
+}
+
+/// Like [`write()`], with a [`FrameTable`] in front, and with `spare` runs after those that were `recorded`.
+pub fn write_with_table(
+    mut out: impl Write + Seek,
+    recorded: &[Run],
+    spare: &[Run],
+    span_of: impl FnMut(&Run) -> Result<(Span, Pages)>,
+) -> Result<()> {
+    let frames = [in_frames(recorded), in_frames(spare)].concat();
+    let runs = [0].into_iter().chain(frames.iter().map(|frame| frame.len()));
+    let unsized_frames = runs.map(|runs| Frame { runs: count(runs).get(), size: 0 });
+    let mut table = FrameTable { spare_runs: count(spare.len()).get(), frames: unsized_frames.collect() };
+    let start = out.stream_position()?;
+    out.write_all(&table.to_bytes()?)?;
+    let sizes = write_frames(&mut out, &[recorded, spare].concat(), &frames, span_of)?;
+    table.frames.iter_mut().zip(sizes).for_each(|(frame, size)| frame.size = count(size).get());
+    out.seek(SeekFrom::Start(start))?;
+    Ok(out.write_all(&table.to_bytes()?)?)
+}
+
+fn count(count: usize) -> U32 {
+    U32::new(u32::try_from(count).unwrap_or(u32::MAX))
+}
+
+fn in_frames(runs: &[Run]) -> Vec<&[Run]> {
+    let mut pages = 0;
+    let fills_frame = |run: &Run| {
+        pages = if pages >= FRAME_PAGES { 0 } else { pages } + run.pages.len();
+        pages >= FRAME_PAGES
+    };
+    runs.split_inclusive(fills_frame).collect()
+}
+
+/// Writes the list of `runs`, and then the same runs' pages in these `frames`. Returns the size of each frame.
+fn write_frames(
+    out: impl Write,
+    runs: &[Run],
+    frames: &[&[Run]],
+    mut span_of: impl FnMut(&Run) -> Result<(Span, Pages)>,
+) -> Result<Vec<usize>> {
     limits::PACK_RUNS.check(runs.len())?;
-    let count = |count: usize| U32::new(u32::try_from(count).unwrap_or(u32::MAX));
     let mut blobs: Vec<Hash> = runs.iter().map(|run| run.blob).collect();
     blobs.sort();
     blobs.dedup();
 
-    let mut out = Frames::new(out);
     let header =
         Header { magic: MAGIC, version: FORMAT_VERSION.into(), blobs: count(blobs.len()), runs: count(runs.len()) };
-    out.push(&[header.as_bytes(), blobs.as_bytes()].concat());
+    let mut list = [header.as_bytes(), blobs.as_bytes()].concat();
     for Run { blob, pages } in runs {
         let blob = count(blobs.partition_point(|key| key < blob));
-        out.push(RunRecord { blob, first_page: pages.start.into(), pages: count(pages.len()) }.as_bytes());
+        list.extend(RunRecord { blob, first_page: pages.start.into(), pages: count(pages.len()) }.as_bytes());
     }
-    // Ending the frame here lets a node learn what is on its way from the first packets.
-    out.end_frame()?;
+    // In a frame of its own, it tells a node what is on its way from the first packets.
+    let mut out = Frames::new(out);
+    out.push(list)?;
 
-    for run in runs {
-        let (span, pages) = span_of(run)?;
-        let leaves: Vec<Hash> = pages.chunks(PAGE_SIZE).map(Hash::of).collect();
-        let within = position(&run.pages, &span)?;
-        if Hash::root(&leaves) != span.hash {
-            return Err(Error::Corrupt("the pages for a pack do not match their span's hash".into()));
+    for &runs in frames {
+        let mut frame = Vec::new();
+        for run in runs {
+            let (span, pages) = span_of(run)?;
+            append_proven(&mut frame, run, &span, &pages)?;
         }
-        out.push(&pages[within.start * PAGE_SIZE..within.end * PAGE_SIZE]);
-        climb(0..leaves.len(), &within, &leaves[within.clone()], &mut |sibling| {
-            let hash = Hash::root(&leaves[sibling]);
-            out.push(&hash.0);
-            Ok(hash)
-        })?;
-        out.end_frame_if_full()?;
+        out.push(frame)?;
     }
     Ok(out.finish()?)
+}
+
+/// Appends a run's share of its span's `pages`, and the hashes that stand for the others.
+fn append_proven(frame: &mut Vec<u8>, run: &Run, span: &Span, pages: &[u8]) -> Result<()> {
+    let leaves: Vec<Hash> = pages.chunks(PAGE_SIZE).map(Hash::of).collect();
+    let within = position(&run.pages, span)?;
+    if Hash::root(&leaves) != span.hash {
+        return Err(Error::Corrupt("the pages for a pack do not match their span's hash".into()));
+    }
+    frame.extend_from_slice(&pages[within.start * PAGE_SIZE..within.end * PAGE_SIZE]);
+    let mut sibling = |sibling| {
+        let hash = Hash::root(&leaves[sibling]);
+        frame.extend(hash.0);
+        Ok(hash)
+    };
+    climb(0..leaves.len(), &within, &leaves[within.clone()], &mut sibling).map(drop)
 }
 
 /// Reads a pack as it arrives.
@@ -140,7 +194,12 @@ impl<R: Read> Parser<R> {
             }
         });
         let runs = runs.collect::<Result<_>>()?;
-        Ok((Self { input, pages: Pages::default() }, runs))
+        Ok((Self::of_frames(input), runs))
+    }
+
+    /// For some of the frames after the first, whose runs the caller knows from the [`FrameTable`].
+    pub fn of_frames(input: R) -> Self {
+        Self { input, pages: Pages::default() }
     }
 
     /// Like [`Reader::pages`].

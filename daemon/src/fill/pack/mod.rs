@@ -1,0 +1,146 @@
+//! Streams a pack into its blobs, and tells readers which pages are worth waiting for.
+
+mod lanes;
+
+use std::collections::HashMap;
+use std::io;
+use std::sync::{Arc, OnceLock};
+use std::time::Instant;
+
+use anyhow::{Context, Result};
+use bytes::Bytes;
+use erofs_blob::Hash;
+use erofs_blob::pack::{FrameTable, Parser, Run};
+use futures_util::{StreamExt, TryStreamExt, stream};
+use lazuli_registry::Remote;
+use lazuli_registry::manifest::Descriptor;
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+
+use self::lanes::{Chunks, Opened};
+use super::blob::Blob;
+use super::link::Links;
+use super::parts::Parts;
+use super::plan::link::CONNECTIONS;
+use super::plan::pack::{Positions, Progress};
+use crate::metrics::{Cause, Metrics};
+use crate::task::{Owned, blocking};
+
+/// A pack that is being downloaded and decompressed.
+pub struct PackStream {
+    opened: oneshot::Receiver<io::Result<Opened>>,
+    download: Owned,
+}
+
+/// The blobs that a pack is for. Their readers stop waiting for it when this is dropped.
+struct Targets {
+    blobs: HashMap<Hash, Arc<Blob>>,
+    progress: Arc<Mutex<Progress>>,
+}
+
+impl Targets {
+    fn new(blobs: Vec<Arc<Blob>>) -> Self {
+        let progress = Arc::new(Mutex::new(Progress::new(Instant::now())));
+        blobs.iter().for_each(|blob| blob.expect_pack(&progress, None));
+        Self { blobs: blobs.into_iter().map(|blob| (blob.key, blob)).collect(), progress }
+    }
+
+    /// Tells each blob which of its pages the pack has, and how far down.
+    fn announce(&self, runs: &[Run]) {
+        *self.progress.lock() = Progress::new(Instant::now());
+        let (mut positions, mut position) = (HashMap::<Hash, Positions>::new(), 0);
+        for run in runs {
+            position += run.pages.len() as u64;
+            positions.entry(run.blob).or_default().insert(run.pages.clone(), position);
+        }
+        for (key, blob) in &self.blobs {
+            blob.expect_pack(&self.progress, Some(positions.remove(key).unwrap_or_default()));
+        }
+    }
+
+    /// Checks the next run of a lane, and writes it.
+    fn write(&self, lane: &mut Parser<Chunks>, run: &Run) -> Result<()> {
+        let blob = self.blobs.get(&run.blob).context("the pack has pages of another image")?;
+        let pages = lane.pages(run, &blob.table()).inspect_err(|error| {
+            blob.reads.metrics.check_failures.inc_by(matches!(error, erofs_blob::Error::Corrupt(_)).into());
+        })?;
+        blob.cached.write(&run.pages, pages)?;
+        let mut progress = self.progress.lock();
+        progress.pages += run.pages.len() as u64;
+        progress.advanced = Instant::now();
+        Ok(())
+    }
+}
+
+impl Drop for Targets {
+    fn drop(&mut self) {
+        self.blobs.values().for_each(|blob| blob.end_pack(&self.progress));
+    }
+}
+
+impl PackStream {
+    pub fn start(remote: &Remote, pack: &Descriptor, links: &Links, metrics: Arc<Metrics>) -> Self {
+        let (sender, opened) = lanes::start();
+        let mut body = Parts::new(remote.clone(), pack.clone(), links.to(remote.repository()));
+        let download = Owned::spawn(async move {
+            while let Some(chunk) = body.next().await.map_err(io::Error::other).transpose() {
+                metrics.count_fetched(Cause::Pack, chunk.as_ref().map_or(0, Bytes::len));
+                let failed = chunk.is_err();
+                if sender.send(chunk).await.is_err() || failed {
+                    break;
+                }
+            }
+        });
+        Self { opened, download }
+    }
+
+    /// Readers of `blobs` wait for the pack from this call on. The future writes it, and then fetches the long runs
+    /// that it lists. Dropping that stops it.
+    pub fn apply(self, blobs: Vec<Arc<Blob>>) -> impl Future<Output = Result<()>> + Send {
+        let targets = Targets::new(blobs);
+        let blobs = targets.blobs.clone();
+        async move {
+            let Opened { long_runs, table, lanes } = self.opened.await??;
+            blocking(move || unpack(&targets, table, lanes)).await?;
+            drop(self.download);
+            let runs = stream::iter(long_runs).map(Ok);
+            runs.try_for_each_concurrent(*CONNECTIONS.end(), |run| fetch_long_run(&blobs, run)).await
+        }
+    }
+}
+
+async fn fetch_long_run(blobs: &HashMap<Hash, Arc<Blob>>, run: Run) -> Result<()> {
+    let blob = blobs.get(&run.blob).filter(|blob| run.pages.end <= blob.pages);
+    blob.context("the pack lists pages of another image")?.fill(&[run.pages].into(), Cause::Prefetch).await
+}
+
+fn unpack(targets: &Targets, table: Option<FrameTable>, lanes: Vec<Chunks>) -> Result<()> {
+    let _priority = targets.blobs.values().next().map(|blob| blob.reads.traffic.prioritize());
+    let mut lanes = lanes.into_iter();
+    let (first, runs) = Parser::open(lanes.next().context("the pack has no frames")?)?;
+    table.iter().try_for_each(|table| table.check(runs.len()))?;
+    targets.announce(&runs);
+
+    let parsers = Vec::from_iter([first].into_iter().chain(lanes.map(Parser::of_frames)));
+    let is_needed = |run: &Run| targets.blobs.get(&run.blob).is_some_and(|blob| !blob.has(&run.pages));
+    let needed = runs.iter().rposition(is_needed).map_or(0, |last| last + 1);
+    let frames = table.map_or(vec![runs.len()], |table| table.frames.iter().map(|frame| frame.runs as usize).collect());
+    let (mut dealt, mut positions) = (vec![Vec::new(); parsers.len()], 0..needed);
+    for (frame, count) in frames.into_iter().enumerate() {
+        dealt[frame % parsers.len()].extend(positions.by_ref().take(count));
+    }
+
+    let failure = OnceLock::new();
+    let run_lane = &|mut parser, positions: Vec<usize>| {
+        for position in positions.into_iter().take_while(|_| failure.get().is_none()) {
+            targets.write(&mut parser, &runs[position]).map_err(|error| failure.set(error)).ok();
+        }
+    };
+    std::thread::scope(|scope| {
+        parsers.into_iter().zip(dealt).try_for_each(|(parser, positions)| {
+            let thread = std::thread::Builder::new().name("pack".into());
+            thread.spawn_scoped(scope, move || run_lane(parser, positions)).map(drop)
+        })
+    })?;
+    failure.into_inner().map_or(Ok(()), Err)
+}
