@@ -50,7 +50,7 @@ pub async fn run(context: &Context, arguments: arguments::Record) -> Result<()> 
     };
     let (ending, file) = interrupts.unless_interrupted(record).await.context("nothing was published")?;
 
-    let runs = all_runs(BufReader::new(file.reopen()?))?;
+    let runs = recorded_runs(BufReader::new(file.reopen()?))?;
     let pages: usize = runs.iter().map(|run| run.pages.len()).sum();
     let publish = async {
         let pack = index::build::push_file(&remote, PACK, &file).await?;
@@ -70,11 +70,14 @@ pub async fn run(context: &Context, arguments: arguments::Record) -> Result<()> 
 }
 
 async fn runs_of(remote: &Remote, pack: &Descriptor) -> Result<Vec<Run>> {
-    all_runs(&remote.blob(pack, limits::INDEX.max).await?[..])
+    recorded_runs(&remote.blob(pack, limits::INDEX.max).await?[..])
 }
 
-/// Those whose pages a pack has, and then those that it lists.
-fn all_runs(mut pack: impl BufRead) -> Result<Vec<Run>> {
+/// What was read: the runs whose pages a pack has, less the spare ones, and then those that it lists.
+fn recorded_runs(mut pack: impl BufRead) -> Result<Vec<Run>> {
     let long_runs = pack::read_long_runs(&mut pack)?;
-    Ok([pack::Reader::open(pack)?.1, long_runs].concat())
+    let spare = pack::FrameTable::read(&mut pack)?.map_or(0, |table| table.spare_runs as usize);
+    let mut runs = pack::Reader::open(pack)?.1;
+    runs.truncate(runs.len().saturating_sub(spare));
+    Ok([runs, long_runs].concat())
 }

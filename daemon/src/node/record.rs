@@ -25,6 +25,10 @@ const TABLE_PAGES: usize = 8;
 const LONG_RUN_PAGES: usize = 4096;
 /// 8 MiB. The parts of a long run that have this size are listed in the order of their first use.
 const LONG_PART_PAGES: u32 = 2048;
+/// A gap of up to this many pages between two runs of one file is filled with spare pages,
+const GAP_PAGES: usize = 16;
+/// as long as those add at most this to the pack's.
+const SPARE_PERCENT: usize = 10;
 
 type PageSets = HashMap<Hash, RangeSet<u32>>;
 
@@ -37,15 +41,16 @@ impl Node {
         let images = self.catalog.select(|_| true);
         let runtime = images.iter().filter_map(|image| image.runtime.get()).flatten().cloned().collect();
         let requests = with_runtime(interleave(earlier, trace), runtime);
-        let long_runs = long_runs(&requests, &blobs);
+        let long_runs = in_order_of_use(long_runs(&requests, &blobs), &requests);
         let runs = first_uses(requests, &long_runs, &blobs);
+        let spare = first_uses(small_gaps(&runs, &blobs), &[], &blobs);
 
         // A run comes with the hashes of the rest of its span, so the whole span must be cached.
-        let mut spans = PageSets::new();
-        for run in &runs {
+        let span_of = |run: &Run| {
             let table = blobs[&run.blob].table();
-            spans.entry(run.blob).or_default().insert(table.spans()[table.span_of(run.pages.start)].pages.clone());
-        }
+            Run { blob: run.blob, pages: table.spans()[table.span_of(run.pages.start)].pages.clone() }
+        };
+        let spans = page_sets(&Vec::from_iter(runs.iter().chain(&spare).map(span_of)));
         futures_util::future::try_join_all(spans.iter().map(|(key, pages)| blobs[key].prefetch(pages))).await?;
 
         let root = self.root.clone();
@@ -53,7 +58,7 @@ impl Node {
             let path = root.file("pack");
             let out = File::create(&path)?;
             pack::write_long_runs(&out, &long_runs)?;
-            pack::write_with_table(&out, &runs, &[], |run| {
+            pack::write_with_table(&out, &runs, &spare, |run| {
                 let table = blobs[&run.blob].table();
                 let span = table.spans()[table.span_of(run.pages.start)].clone();
                 let mut pages = Pages::zeroed(span.pages.len());
@@ -99,22 +104,28 @@ fn page_sets(runs: &[Run]) -> PageSets {
 }
 
 /// The long runs that were read, in whatever order and by however many threads.
-fn long_runs(requests: &[Run], blobs: &HashMap<Hash, Arc<Blob>>) -> Vec<Run> {
-    let (mut unlisted, mut runs) = (PageSets::new(), Vec::<Run>::new());
+fn long_runs(requests: &[Run], blobs: &HashMap<Hash, Arc<Blob>>) -> PageSets {
+    let mut long = PageSets::new();
     for (blob, read) in page_sets(requests) {
         let Some(table) = blobs.get(&blob).map(|blob| blob.table()) else { continue };
         for mut pages in read.into_iter().map(|pages| pages.start..pages.end.min(table.pages())) {
             while pages.len() >= LONG_RUN_PAGES {
                 let in_file = pages.start..pages.end.min(table.file_pages(pages.start).end);
                 pages.start = in_file.end;
-                unlisted.entry(blob).or_default().extend((in_file.len() >= LONG_RUN_PAGES).then_some(in_file));
+                long.entry(blob).or_default().extend((in_file.len() >= LONG_RUN_PAGES).then_some(in_file));
             }
         }
     }
+    long
+}
+
+/// The pages that are `unlisted`, in large parts and in the order of each part's first use.
+fn in_order_of_use(mut unlisted: PageSets, requests: &[Run]) -> Vec<Run> {
+    let mut runs = Vec::<Run>::new();
     for &Run { blob, ref pages } in requests.iter().filter(|run| !run.pages.is_empty()) {
         let Some(unlisted) = unlisted.get_mut(&blob) else { continue };
         let parts = pages.start - pages.start % LONG_PART_PAGES
-            ..pages.end.saturating_add(LONG_PART_PAGES - 1) / LONG_PART_PAGES * LONG_PART_PAGES;
+            ..pages.end.checked_next_multiple_of(LONG_PART_PAGES).unwrap_or(u32::MAX);
         for long in Vec::from_iter(unlisted.overlapping(pages).cloned()) {
             let new = long.start.max(parts.start)..long.end.min(parts.end);
             unlisted.remove(new.clone());
@@ -125,6 +136,26 @@ fn long_runs(requests: &[Run], blobs: &HashMap<Hash, Arc<Blob>>) -> Vec<Run> {
         }
     }
     runs
+}
+
+/// The small gaps in what was read of each file. A start that differs a little, as java's does outside a container, runs
+/// other functions of the same library, and those lie between the ones that it shares with the recording.
+fn small_gaps(runs: &[Run], blobs: &HashMap<Hash, Arc<Blob>>) -> Vec<Run> {
+    let mut gaps = Vec::new();
+    for (blob, read) in page_sets(runs) {
+        let table = blobs[&blob].table();
+        let between = read.iter().zip(read.iter().skip(1)).map(|(before, after)| before.end..after.start);
+        let small = between.filter(|gap| gap.len() <= GAP_PAGES && table.file_pages(gap.start - 1).contains(&gap.end));
+        gaps.extend(small.map(|pages| Run { blob, pages }));
+    }
+    gaps.sort_by_key(|gap| (gap.pages.len(), gap.blob, gap.pages.start));
+    let mut room = Some(runs.iter().map(|run| run.pages.len()).sum::<usize>() * SPARE_PERCENT / 100);
+    gaps.retain(|gap| {
+        room = room.and_then(|room| room.checked_sub(gap.pages.len()));
+        room.is_some()
+    });
+    gaps.sort_by_key(|gap| (gap.blob, gap.pages.start));
+    gaps
 }
 
 /// Each page that is not `listed` once, in runs that lie within one span.

@@ -46,8 +46,9 @@ impl Targets {
     }
 
     /// Tells each blob which of its pages the pack has, and how far down.
-    fn announce(&self, runs: &[Run]) {
-        *self.progress.lock() = Progress::new(Instant::now());
+    fn announce(&self, runs: &[Run], recorded: usize) {
+        let recorded_pages = runs[..recorded].iter().map(|run| run.pages.len() as u64).sum();
+        *self.progress.lock() = Progress { recorded_pages, ..Progress::new(Instant::now()) };
         let (mut positions, mut position) = (HashMap::<Hash, Positions>::new(), 0);
         for run in runs {
             position += run.pages.len() as u64;
@@ -119,7 +120,8 @@ fn unpack(targets: &Targets, table: Option<FrameTable>, lanes: Vec<Chunks>) -> R
     let mut lanes = lanes.into_iter();
     let (first, runs) = Parser::open(lanes.next().context("the pack has no frames")?)?;
     table.iter().try_for_each(|table| table.check(runs.len()))?;
-    targets.announce(&runs);
+    let recorded = runs.len() - table.as_ref().map_or(0, |table| table.spare_runs as usize);
+    targets.announce(&runs, recorded);
 
     let parsers = Vec::from_iter([first].into_iter().chain(lanes.map(Parser::of_frames)));
     let is_needed = |run: &Run| targets.blobs.get(&run.blob).is_some_and(|blob| !blob.has(&run.pages));

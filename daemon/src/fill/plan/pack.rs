@@ -30,11 +30,13 @@ pub struct Progress {
     pub started: Instant,
     pub advanced: Instant,
     pub pages: u64,
+    /// The pages after these are spare.
+    pub recorded_pages: u64,
 }
 
 impl Progress {
     pub fn new(now: Instant) -> Self {
-        Self { started: now, advanced: now, pages: 0 }
+        Self { started: now, advanced: now, pages: 0, recorded_pages: 0 }
     }
 }
 
@@ -52,7 +54,7 @@ impl Incoming<'_> {
     /// If a reader should wait for the pack to bring `page`, the end of the pages for which that holds. A request of
     /// the reader's own would take the time `own`, but would also slow the pack, so the pack may take longer.
     pub fn worth_waiting(&self, page: u32, waiting_since: Instant, own: Duration, now: Instant) -> Option<u32> {
-        let Progress { started, advanced, pages: arrived } = self.progress;
+        let Progress { started, advanced, pages: arrived, recorded_pages } = self.progress;
         if now - advanced.max(waiting_since) > STALL + 2 * own {
             return None;
         }
@@ -60,6 +62,26 @@ impl Incoming<'_> {
         let (run, &position) = positions.get_key_value(&page)?;
         let seconds_per_page = (advanced - started).as_secs_f64() / arrived.max(SAMPLE_PAGES) as f64;
         let seconds_left = seconds_per_page * position.saturating_sub(arrived) as f64;
-        (seconds_left <= (3 * own + STALL).as_secs_f64()).then_some(run.end)
+        // Spare pages come last, and a start that waited for them would stand still for most of the pack.
+        let patience = if position > recorded_pages { own } else { 3 * own + STALL };
+        (seconds_left <= patience.as_secs_f64()).then_some(run.end)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_reader_waits_longer_for_a_recorded_page_than_for_a_spare_one() {
+        // A page takes 1 ms, and a request of the reader's own 50 ms.
+        let (started, own) = (Instant::now(), Duration::from_millis(50));
+        let positions = Positions::from_iter([(0..1, 1200), (1..2, 1201)]);
+        let waits = |arrived, page| {
+            let now = started + Duration::from_millis(arrived);
+            let progress = Progress { started, advanced: now, pages: arrived, recorded_pages: 1200 };
+            Incoming { progress, positions: Some(&positions) }.worth_waiting(page, now, own, now).is_some()
+        };
+        assert_eq!([waits(1000, 0), waits(1000, 1), waits(1190, 1)], [true, false, true]);
     }
 }
