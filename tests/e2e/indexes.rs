@@ -9,8 +9,9 @@ use lazuli_tests::RUNTIME;
 use lazuli_tests::containerd::Containerd;
 use lazuli_tests::daemon::Daemon;
 use lazuli_tests::layer::{Files, Tar};
+use lazuli_tests::link::{CLOUD, Link, Shape};
 use lazuli_tests::process::{assert_contains, eventually, fail, succeed};
-use lazuli_tests::proxy::{Fault, Proxy};
+use lazuli_tests::proxy::{Fault, Proxy, Seen};
 use lazuli_tests::registry::{Registry, index};
 use serde_json::json;
 
@@ -233,6 +234,38 @@ e2e! {
             let sizes = Vec::from_iter(proxy.take().iter().filter(|seen| is_pack(&recording["pack"], &seen.path)).map(|seen| size(seen.header("range"))));
             let for_the_rest = sizes.iter().filter(|size| size.is_none_or(|size| size > 4 << 20)).count();
             assert_eq!(for_the_rest, usize::from(!has_ranges), "{sizes:?}");
+        }
+    }
+
+    fn where_connections_start_slowly_a_small_pack_and_an_index_come_in_parts() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut noise = |size| Vec::from_iter(std::iter::repeat_with(|| random.u8(..)).take(size));
+        let (registry, files) = (Registry::start(), Files(vec![noise(3_000_000)].into()));
+        let manifest = registry.manifest("app", &[Tar::default().busybox().gzip(), files.tar().gzip()], json!({ "Cmd": ["sha1sum", "/data/0"] }));
+        let reference = registry.tag("app", &Document::of(&manifest).unwrap());
+        index(&reference);
+        let pack = Daemon::stopped("").run(&["record", &reference])["pack"].as_str().unwrap().to_owned();
+        let (daemon, proxy) = (Daemon::start(), Proxy::to(&registry));
+        // A round trip so long that a busy machine does not hide its pauses.
+        let link = Link::to(proxy.host.clone(), Shape { round_trip: std::time::Duration::from_millis(150), ..CLOUD });
+        let requests = |blob: &str| {
+            let (ranged, plain): (Vec<_>, Vec<_>) = proxy.take().into_iter().filter(|seen| seen.path.contains(blob)).partition(Seen::is_ranged);
+            (plain.len(), ranged.len())
+        };
+        files.check(&daemon.mount(&format!("{}/app", link.host)));
+        assert_eq!(requests(&pack), (1, 7));
+        assert_eq!(daemon.metric("fetched_bytes_total{cause=\"miss\"}"), 0);
+
+        for fault in [Fault::None, Fault::IgnoreRange, Fault::status(416), Fault::FlipBit] {
+            let names = (0..6000).fold(Tar::default(), |tar, _| tar.file(Digest::of(&noise(8)).hex(), ""));
+            registry.publish("names", &[names.gzip()]);
+            let (is_good, index) = (matches!(fault, Fault::None), artifact(&registry, "names").layers[0].index.digest.to_string());
+            proxy.spoil(usize::MAX, fault);
+            let root = daemon.mount(&format!("{}/names", link.host));
+            assert_eq!(root.read_dir().unwrap().count(), 6000);
+            daemon.unmount(&root);
+            let (plain, ranged) = requests(&index);
+            assert!(plain == usize::from(!is_good) && ranged > 1, "{plain} plain and {ranged} ranged requests");
         }
     }
 

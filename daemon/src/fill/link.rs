@@ -71,6 +71,10 @@ impl Link {
         self.meter.lock().completed(bytes, after);
     }
 
+    pub(super) fn note_slow_start(&self) {
+        self.meter.lock().estimate.has_slow_start = true;
+    }
+
     /// Waits until there is a connection for one more request of bulk work.
     pub(super) async fn bulk_slot(&self, cause: Cause) -> Result<OwnedSemaphorePermit> {
         let slots = if cause == Cause::Prefetch { &self.prefetch_slots } else { &self.background_slots };

@@ -7,7 +7,7 @@
 //! |---|---|
 //! | `pack` | applying a recorded start |
 //! | `blobs`, `bulk` | loading blobs, and filling them ahead of their readers |
-//! | `layer`, `parts` | downloading a whole layer, to complete an image; and a whole pack |
+//! | `layer`, `parts` | downloading a whole layer, to complete an image; and a whole pack or index |
 //! | `blob` | who waits for which pages; it carries out plans |
 //! | `fetch` | one request: receive, decode, check, write |
 //! | `source`, `cached` | where pages come from, and where they go |
@@ -36,6 +36,7 @@ pub use self::blobs::Blobs;
 pub use self::layer::LayerDownloads;
 pub use self::link::Links;
 pub use self::pack::PackStream;
+pub use self::parts::download_index;
 pub use self::source::SourceFinder;
 pub use self::store::{Cache, Store, count};
 pub use self::trace::Trace;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
-use erofs_blob::{Hash, LayerIndex, Stack, Tree, limits};
+use erofs_blob::{Hash, LayerIndex, Stack, Tree};
 use futures_util::{StreamExt, TryStreamExt, future, stream};
 use lazuli_registry::artifact::{Artifact, LayerBlobs};
 use lazuli_registry::manifest::{Descriptor, Platform};
@@ -14,12 +14,13 @@ use super::pulled::PulledImages;
 use super::runtime;
 use crate::catalog::{Catalog, Identity, Image, JustChecked, Layer, LayerFiles, LayerSet, LayerUse};
 use crate::config::Config;
-use crate::fill::{Links, PackStream};
+use crate::fill::{Links, PackStream, download_index};
 use crate::metrics::{Cause, Metrics};
 use crate::task::blocking;
 
-/// Connections opened beside the first request. A miss takes two, and so does each guess that goes with it.
-const WARM_CONNECTIONS: usize = 9;
+/// Connections opened beside the first request: for the parts of the pack and the indexes, and then for the first misses
+/// and guesses, which take two each.
+const WARM_CONNECTIONS: usize = 15;
 const PARALLEL_LAYERS: usize = 32;
 /// How long a registry may take before an image that the node already knows is used as it is.
 const OFFLINE_AFTER: Duration = Duration::from_secs(3);
@@ -263,11 +264,12 @@ impl Resolver {
             .filter(|_| !is_warm)
             .map(|pack| PackStream::start(index, pack, &self.links, self.metrics.clone()));
 
+        let total = artifact.layers.iter().map(|blobs| blobs.index.size).fold(0, u64::saturating_add);
         let layers: Vec<_> = artifact
             .layers
             .iter()
             .zip(image.layers(artifact.layers.len()))
-            .map(|(blobs, layer)| self.layer(index, blobs, layer))
+            .map(|(blobs, layer)| self.layer(index, blobs, layer, total))
             .collect();
         let (layers, files, trees): (_, Vec<_>, _) =
             stream::iter(layers).buffered(PARALLEL_LAYERS).try_collect().await?;
@@ -303,14 +305,15 @@ impl Resolver {
         Ok(())
     }
 
-    /// Fetches one layer's index unless it is stored, and validates it.
+    /// Fetches one layer's index unless it is stored, and validates it. The image's indexes have `total` bytes.
     async fn layer(
         &self,
         remote: &Remote,
         blobs: &LayerBlobs,
         layer: &Descriptor,
+        total: u64,
     ) -> Result<(Layer, LayerFiles, Tree)> {
-        let index = self.index_blob(remote, &blobs.index).await?;
+        let index = self.index_blob(remote, &blobs.index, total).await?;
         let (blobs, digest, size) = (blobs.clone(), layer.digest, layer.size);
         let checked = blocking(move || {
             let parsed = LayerIndex::decode(&index)?;
@@ -328,12 +331,12 @@ impl Resolver {
         checked.await.with_context(|| format!("cannot use the index of layer {digest}"))
     }
 
-    async fn index_blob(&self, remote: &Remote, blob: &Descriptor) -> Result<bytes::Bytes> {
+    async fn index_blob(&self, remote: &Remote, blob: &Descriptor, total: u64) -> Result<bytes::Bytes> {
         let (catalog, digest) = (self.catalog.clone(), blob.digest);
         if let Ok(stored) = blocking(move || catalog.index(digest)).await {
             return Ok(stored.into());
         }
-        let fetched = remote.blob(blob, limits::INDEX.max).await?;
+        let fetched = download_index(remote, blob, total, self.links.to(remote.repository())).await?;
         self.metrics.count_fetched(Cause::Index, fetched.len());
         Ok(fetched)
     }
@@ -343,7 +346,7 @@ impl Resolver {
         let remote = self.client.remote(&image.identity.index_repository);
         let layers = image.identity.layers.iter().map(async |layer| {
             let descriptor = Descriptor::new("", layer.blobs.layer, layer.size);
-            self.layer(&remote, &layer.blobs, &descriptor).await.map(|(_, files, _)| files)
+            self.layer(&remote, &layer.blobs, &descriptor, u64::MAX).await.map(|(_, files, _)| files)
         });
         let (files, catalog, identity) =
             (future::try_join_all(layers).await?, self.catalog.clone(), image.identity.clone());

@@ -82,7 +82,7 @@ impl Drop for Targets {
 impl PackStream {
     pub fn start(remote: &Remote, pack: &Descriptor, links: &Links, metrics: Arc<Metrics>) -> Self {
         let (sender, opened) = lanes::start();
-        let mut body = Parts::new(remote.clone(), pack.clone(), links.to(remote.repository()));
+        let mut body = Parts::of_pack(remote.clone(), pack.clone(), links.to(remote.repository()));
         let download = Owned::spawn(async move {
             while let Some(chunk) = body.next().await.map_err(io::Error::other).transpose() {
                 metrics.count_fetched(Cause::Pack, chunk.as_ref().map_or(0, Bytes::len));

@@ -9,6 +9,7 @@ mod large_file;
 pub mod link;
 pub mod miss;
 pub mod pack;
+pub mod parts;
 pub mod readahead;
 mod view;
 

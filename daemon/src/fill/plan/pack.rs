@@ -1,28 +1,13 @@
-//! How to request a pack, and whether a reader should wait for one that will bring its pages.
+//! Whether a reader should wait for a pack that will bring its pages.
 
-use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use rangemap::RangeMap;
 
-use super::link::Estimate;
-
-/// A pack of up to this size is one plain request, which any cache can serve. Its bytes then come strictly in the order
-/// in which the start needs them.
-pub const LARGEST_WHOLE: u64 = 16 << 20;
-/// How much of the link's time the parts of a larger one take together. A start may be that far behind the download.
-const PARTS_TIME: Duration = Duration::from_millis(300);
-/// A part stays in memory until its turn.
-const PART_BYTES: Range<u64> = 1 << 20..4 << 20;
 /// A pack that brings nothing for this long, plus a few round trips, is not waited for.
 const STALL: Duration = Duration::from_millis(300);
 /// A pack's speed is not judged by fewer pages than this, since they arrive in blocks.
 const SAMPLE_PAGES: u64 = 256;
-
-/// The size of the next part of a large pack.
-pub fn part_bytes(link: &Estimate) -> u64 {
-    (link.bytes_in(PARTS_TIME) / link.connections() as u64).clamp(PART_BYTES.start, PART_BYTES.end)
-}
 
 /// How far a pack has come.
 #[derive(Clone, Copy)]

@@ -18,8 +18,12 @@ use super::plan::guess::Tuning;
 use super::plan::link::Estimate;
 
 /// The benchmark's links.
-const FAR: Estimate =
-    Estimate { bytes_per_second: 100e6 / 8.0, round_trip: Duration::from_millis(50), connection_rate: None };
+const FAR: Estimate = Estimate {
+    bytes_per_second: 100e6 / 8.0,
+    round_trip: Duration::from_millis(50),
+    connection_rate: None,
+    has_slow_start: false,
+};
 const NEAR: Estimate = Estimate { bytes_per_second: 1e9 / 8.0, round_trip: Duration::from_millis(20), ..FAR };
 const CLOUD: Estimate = Estimate { bytes_per_second: 2e9 / 8.0, connection_rate: Some(400e6 / 8.0), ..NEAR };
 /// The default.
