@@ -42,6 +42,7 @@ pub fn run_as_child() -> Option<anyhow::Result<()>> {
         keeper::process::ARGUMENT => keeper::process::main,
         mount::helper::ARGUMENT => mount::helper::main,
         mount::idmap::ARGUMENT => mount::idmap::main,
+        mount::preload::ARGUMENT => mount::preload::main,
         _ => return None,
     };
     sys::close_inherited();

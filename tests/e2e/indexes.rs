@@ -10,7 +10,7 @@ use lazuli_tests::containerd::Containerd;
 use lazuli_tests::daemon::Daemon;
 use lazuli_tests::layer::{Files, Tar};
 use lazuli_tests::link::{CLOUD, Link, Shape};
-use lazuli_tests::process::{assert_contains, eventually, fail, succeed};
+use lazuli_tests::process::{assert_contains, eventually, fail, shell, succeed};
 use lazuli_tests::proxy::{Fault, Proxy, Seen};
 use lazuli_tests::registry::{Registry, index};
 use serde_json::json;
@@ -179,6 +179,20 @@ e2e! {
         files.check(&root);
     }
 
+    fn a_start_that_follows_its_pack_asks_the_daemon_for_nothing() {
+        let (registry, daemon, files) = (Registry::start(), Daemon::start(), Files::new(3, 16, 400_001));
+        let reference = recordable(&registry, &files);
+        daemon.run(&["record", &reference, "--", "wc", "-l", "/data/3", "/data/4", "/data/9"]);
+        let root = daemon.mount(&reference);
+        let resident = || shell(&format!("cd {root:?}/data; fincore --noheadings --raw --output PAGES 3 4 9 10"));
+        eventually("the recorded files are in the page cache", || resident().split_whitespace().eq(["98", "98", "98", "0"]));
+        eventually("the preloader is gone", || !shell(&format!("ps --ppid {} -o args; true", daemon.pid())).contains("lazuli-preload"));
+        let before = daemon.metric("kernel_requests_total");
+        [3, 4, 9].into_iter().for_each(|number| files.read(&root, number).unwrap());
+        assert_eq!(daemon.metric("kernel_requests_total"), before);
+        files.check(&root);
+    }
+
     fn a_start_that_strays_into_a_small_gap_of_its_recording_needs_no_request() {
         let (registry, daemon, files) = (Registry::start(), Daemon::start(), Files::new(3, 4, 3_000_000));
         let reference = recordable(&registry, &files);
@@ -189,7 +203,7 @@ e2e! {
 
         let root = daemon.mount(&reference);
         eventually("the spare pages have landed", || daemon.image(&reference)["cached_bytes"].as_u64() >= first["pages"].as_u64().map(|pages| (pages + 8) * 4096));
-        eventually("the pack has arrived", || first["pack_bytes"] == daemon.metric("fetched_bytes_total{cause=\"pack\"}"));
+        eventually("the pack has arrived", || again["pack_bytes"] == daemon.metric("fetched_bytes_total{cause=\"pack\"}"));
         files.read(&root, 1).unwrap();
         assert_eq!(daemon.metric("fetched_bytes_total{cause=\"miss\"}"), 0);
     }
@@ -241,7 +255,7 @@ e2e! {
         let mut random = fastrand::Rng::with_seed(1);
         let mut noise = |size| Vec::from_iter(std::iter::repeat_with(|| random.u8(..)).take(size));
         let (registry, files) = (Registry::start(), Files(vec![noise(3_000_000)].into()));
-        let manifest = registry.manifest("app", &[Tar::default().busybox().gzip(), files.tar().gzip()], json!({ "Cmd": ["sha1sum", "/data/0"] }));
+        let manifest = registry.manifest("app", &[Tar::default().busybox().gzip(), files.tar().gzip()], json!({ "Cmd": ["wc", "-l", "/data/0"] }));
         let reference = registry.tag("app", &Document::of(&manifest).unwrap());
         index(&reference);
         let pack = Daemon::stopped("").run(&["record", &reference])["pack"].as_str().unwrap().to_owned();

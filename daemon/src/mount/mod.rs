@@ -3,6 +3,7 @@
 pub mod helper;
 pub mod idmap;
 mod loop_device;
+pub mod preload;
 mod readahead;
 pub mod table;
 

@@ -1,7 +1,8 @@
 //! The kernel's readahead of a layer's mount.
 //!
 //! It blocks the reader, and asks for pages that a pack does not hold. So a start is recorded with a small
-//! readahead, and the same is in force while a recorded start is replayed.
+//! readahead, and the same is in force while a recorded start is replayed. Beside a preloader even that
+//! strays, since it depends on which pages are cached. So there it is one page.
 
 use std::collections::HashSet;
 use std::fs;
@@ -12,6 +13,7 @@ use anyhow::Result;
 use rustix::fs::{major, minor};
 
 const SETTINGS: &str = "/sys/class/bdi";
+const MINIMAL_KIB: &str = "4";
 const SMALL_KIB: &str = "16";
 const USUAL_KIB: &str = "128";
 
@@ -41,6 +43,9 @@ pub struct SmallReadahead {
     mountpoint: PathBuf,
 }
 
+/// Keeps a small readahead at one page for as long as it lives.
+pub struct Minimal<'a>(&'a SmallReadahead);
+
 impl SmallReadahead {
     pub fn new(mountpoint: &Path, setting: &str) -> Self {
         // The note lets a successor undo this.
@@ -50,11 +55,20 @@ impl SmallReadahead {
         Self { mountpoint: mountpoint.into() }
     }
 
+    pub fn minimize(&self) -> Minimal<'_> {
+        change(&self.mountpoint, MINIMAL_KIB);
+        Minimal(self)
+    }
+
     pub fn restore(mountpoint: &Path) {
-        if let Ok(setting) = fs::read_to_string(note(mountpoint)) {
-            set(&setting, USUAL_KIB);
-            fs::remove_file(note(mountpoint)).ok();
-        }
+        change(mountpoint, USUAL_KIB);
+        fs::remove_file(note(mountpoint)).ok();
+    }
+}
+
+impl Drop for Minimal<'_> {
+    fn drop(&mut self) {
+        change(&self.0.mountpoint, SMALL_KIB);
     }
 }
 
@@ -66,6 +80,13 @@ impl Drop for SmallReadahead {
 
 fn note(mountpoint: &Path) -> PathBuf {
     mountpoint.with_extension("readahead")
+}
+
+/// It does nothing once the usual readahead has been restored.
+fn change(mountpoint: &Path, kib: &str) {
+    if let Ok(setting) = fs::read_to_string(note(mountpoint)) {
+        set(&setting, kib);
+    }
 }
 
 fn set(setting: &str, kib: &str) {

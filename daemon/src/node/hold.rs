@@ -6,18 +6,22 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use erofs_blob::Hash;
+use futures_util::future;
 use parking_lot::Mutex;
 use tokio::sync::{oneshot, watch};
 
 use super::layers::{Layers, MountedLayer};
 use super::resolve::Resolver;
 use crate::catalog::{Catalog, Image, Layer};
-use crate::fill::{Blob, PackStream, Traffic};
+use crate::fill::{Blob, OpenPack, PackStream, Traffic};
+use crate::mount::{SmallReadahead, preload};
 use crate::space::Space;
 use crate::task::{Owned, blocking};
 
 /// A start that never goes quiet gets the kernel's usual readahead back after this long.
 const LONGEST_START: Duration = Duration::from_secs(60);
+/// 256 MiB. A layer with this much in long runs holds a model, and keeps the usual readahead.
+const MODEL_PAGES: usize = 65536;
 
 /// Keeps some of an image's layers mounted and safe from culling. Give it back with [`Holds::release`].
 pub struct Hold {
@@ -137,20 +141,22 @@ impl Holds {
         if hold.warmup.is_some() {
             return Ok(());
         }
-        let small_readahead: Vec<_> = layers.iter().filter_map(|layer| layer.small_readahead()).collect();
+        let small = |layer: &Arc<MountedLayer>| Some((layer.blob.as_ref()?.key, layer.small_readahead()?));
+        let mut small_readahead: Vec<_> = layers.iter().filter_map(small).collect();
         let blobs: Vec<_> = layers.iter().filter_map(|layer| layer.blob.clone()).collect();
         let is_needed =
             notes.loaded_pack != Some(descriptor.digest) && blobs.iter().any(|blob| !blob.has(&(0..blob.pages)));
-        let applied = is_needed.then(|| pack.unwrap_or_else(|| self.resolver.pack(&image, &descriptor)).apply(blobs));
+        let opened = is_needed.then(|| pack.unwrap_or_else(|| self.resolver.pack(&image, &descriptor)).open(blobs));
+        let to_preload = self.layers.to_preload(&layers);
 
         let (layers, (running, over)) = (Arc::new(Mutex::new(layers)), watch::channel(()));
         let (this, held) = (self.clone(), layers.clone());
         let task = Owned::spawn(async move {
-            if let Some(applied) = applied {
+            if let Some(opened) = opened {
                 let catalog = this.catalog.clone();
                 let note = move || catalog.update(&image, |notes| notes.loaded_pack = Some(descriptor.digest));
                 let loaded = async {
-                    applied.await?;
+                    apply(opened.await?, &to_preload, &mut small_readahead).await?;
                     blocking(note).await
                 };
                 if let Err(error) = loaded.await {
@@ -173,9 +179,27 @@ impl Holds {
             self.catalog.touch(&hold.image);
             tasks.append(&mut hold.background);
         }
-        futures_util::future::join_all(tasks.into_iter().map(Owned::stop)).await;
+        future::join_all(tasks.into_iter().map(Owned::stop)).await;
         self.layers.sweep().await;
         self.space.pressure.notify_one();
         crate::sys::trim_memory();
     }
+}
+
+/// Writes a pack into its layers, and reads it into the page cache of those `to_preload`.
+async fn apply(
+    pack: OpenPack,
+    to_preload: &[preload::Layer],
+    readahead: &mut Vec<(Hash, SmallReadahead)>,
+) -> Result<()> {
+    // A file keeps the readahead that it was opened with, and a long run must not be mapped in small steps.
+    readahead.retain(|&(blob, _)| pack.listed_pages(blob) < MODEL_PAGES);
+    let started = Some(to_preload).filter(|layers| !layers.is_empty()).and_then(|layers| preload::start(layers).ok());
+    let Some((feed, preloader)) = started else { return pack.apply(|_| ()).await };
+    let without_long_runs = readahead.iter().filter(|&&(blob, _)| pack.listed_pages(blob) == 0);
+    let minimal = Vec::from_iter(without_long_runs.map(|(_, small)| small.minimize()));
+    // Without the preloader a start is only slower.
+    let (applied, _) = future::join(pack.apply(move |run| feed.push(run)), preloader).await;
+    drop(minimal);
+    applied
 }

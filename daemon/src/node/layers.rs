@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use crate::catalog::{Catalog, Layer};
 use crate::fill::Blob;
 use crate::frontend::{Frontend, Kind, Mountable};
-use crate::mount::{self, SmallReadahead, Step, helper, table};
+use crate::mount::{self, SmallReadahead, Step, helper, preload, table};
 use crate::root::{Dir, Root};
 use crate::task::blocking;
 
@@ -154,6 +154,16 @@ impl Layers {
             ))
         })
         .await
+    }
+
+    /// Those of `layers` whose cached pages are worth reading ahead of a container. fscache serves them by itself.
+    pub fn to_preload(&self, layers: &[Arc<MountedLayer>]) -> Vec<preload::Layer> {
+        let describe = |layer: &Arc<MountedLayer>| {
+            let blob = layer.blob.as_ref().filter(|blob| !blob.has(&(0..blob.pages)))?;
+            let (mountpoint, metadata) = (layer.path.clone(), self.root.entry(Dir::Metadata, layer.key));
+            Some(preload::Layer { mountpoint, metadata, blob: blob.key, pages: blob.pages })
+        };
+        layers.iter().filter(|_| self.frontend.kind() != Kind::Fscache).filter_map(describe).collect()
     }
 
     /// Unmounts the layers that nothing holds.

@@ -2,12 +2,14 @@
 
 mod acl;
 mod attributes;
+mod files;
 mod path;
 mod stack;
 mod unpack;
 
 use std::collections::BTreeMap;
 
+pub use self::files::Files;
 pub use self::stack::Stack;
 use crate::{Result, limits};
 

@@ -11,9 +11,9 @@ use tokio::sync::{mpsc, oneshot};
 const MAX_LANES: usize = 4;
 /// Downloaded chunks, of 400 KiB at most, that may wait for each stage.
 const BUFFERED_CHUNKS: usize = 16;
-/// Each lane decompresses 8 MiB ahead, as while the layers are being mounted.
+/// Each lane decompresses 4 MiB ahead, as while the layers are being mounted.
 const PIECE_SIZE: usize = 64 << 10;
-const BUFFERED_PIECES: usize = 128;
+const BUFFERED_PIECES: usize = 64;
 
 pub type Sender = mpsc::Sender<io::Result<Bytes>>;
 

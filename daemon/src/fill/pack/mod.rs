@@ -32,6 +32,13 @@ pub struct PackStream {
     download: Owned,
 }
 
+/// A pack whose first bytes have arrived.
+pub struct OpenPack {
+    opened: Opened,
+    targets: Targets,
+    download: Owned,
+}
+
 /// The blobs that a pack is for. Their readers stop waiting for it when this is dropped.
 struct Targets {
     blobs: HashMap<Hash, Arc<Blob>>,
@@ -95,18 +102,28 @@ impl PackStream {
         Self { opened, download }
     }
 
-    /// Readers of `blobs` wait for the pack from this call on. The future writes it, and then fetches the long runs
-    /// that it lists. Dropping that stops it.
-    pub fn apply(self, blobs: Vec<Arc<Blob>>) -> impl Future<Output = Result<()>> + Send {
+    /// Readers of `blobs` wait for the pack from this call on, until the future or its result is dropped.
+    pub fn open(self, blobs: Vec<Arc<Blob>>) -> impl Future<Output = Result<OpenPack>> + Send {
         let targets = Targets::new(blobs);
+        async move { Ok(OpenPack { opened: self.opened.await??, targets, download: self.download }) }
+    }
+}
+
+impl OpenPack {
+    /// How many pages of a blob its long runs have.
+    pub fn listed_pages(&self, blob: Hash) -> usize {
+        self.opened.long_runs.iter().filter(|run| run.blob == blob).map(|run| run.pages.len()).sum()
+    }
+
+    /// Writes the pack, and then fetches the long runs that it lists. Dropping the future stops that. `landed` is told of
+    /// each recorded run once it is written, and is dropped after the last.
+    pub async fn apply(self, landed: impl Fn(&Run) + Send + Sync + 'static) -> Result<()> {
+        let Self { opened: Opened { long_runs, table, lanes }, targets, download } = self;
         let blobs = targets.blobs.clone();
-        async move {
-            let Opened { long_runs, table, lanes } = self.opened.await??;
-            blocking(move || unpack(&targets, table, lanes)).await?;
-            drop(self.download);
-            let runs = stream::iter(long_runs).map(Ok);
-            runs.try_for_each_concurrent(*CONNECTIONS.end(), |run| fetch_long_run(&blobs, run)).await
-        }
+        blocking(move || unpack(&targets, table, lanes, &landed)).await?;
+        drop(download);
+        let runs = stream::iter(long_runs).map(Ok);
+        runs.try_for_each_concurrent(*CONNECTIONS.end(), |run| fetch_long_run(&blobs, run)).await
     }
 }
 
@@ -115,7 +132,12 @@ async fn fetch_long_run(blobs: &HashMap<Hash, Arc<Blob>>, run: Run) -> Result<()
     blob.context("the pack lists pages of another image")?.fill(&[run.pages].into(), Cause::Prefetch).await
 }
 
-fn unpack(targets: &Targets, table: Option<FrameTable>, lanes: Vec<Chunks>) -> Result<()> {
+fn unpack(
+    targets: &Targets,
+    table: Option<FrameTable>,
+    lanes: Vec<Chunks>,
+    landed: &(impl Fn(&Run) + Sync),
+) -> Result<()> {
     let _priority = targets.blobs.values().next().map(|blob| blob.reads.traffic.prioritize());
     let mut lanes = lanes.into_iter();
     let (first, runs) = Parser::open(lanes.next().context("the pack has no frames")?)?;
@@ -135,7 +157,11 @@ fn unpack(targets: &Targets, table: Option<FrameTable>, lanes: Vec<Chunks>) -> R
     let failure = OnceLock::new();
     let run_lane = &|mut parser, positions: Vec<usize>| {
         for position in positions.into_iter().take_while(|_| failure.get().is_none()) {
-            targets.write(&mut parser, &runs[position]).map_err(|error| failure.set(error)).ok();
+            match targets.write(&mut parser, &runs[position]) {
+                Ok(()) if position < recorded => landed(&runs[position]),
+                Ok(()) => {}
+                Err(error) => drop(failure.set(error)),
+            }
         }
     };
     std::thread::scope(|scope| {

@@ -1,11 +1,13 @@
 //! Recorded starts on a node whose every core is taken, and how often they wait for the daemon.
 
 use std::cell::Cell;
+use std::path::PathBuf;
 use std::process::Command;
 
 use lazuli_tests::link::NEAR;
 use lazuli_tests::process::Running;
 use lazuli_tests::registry::{Registry, index};
+use nix::sys::resource::{UsageWho, getrusage};
 
 use crate::start::{daemon, over, push, record};
 use crate::workload::WORKLOADS;
@@ -17,18 +19,25 @@ pub fn measure(registry: &Registry) {
         index(&push(registry, &name, workload.image));
         record(registry, &name, workload.command);
         let [calm, busy] = [0, std::thread::available_parallelism().unwrap().get()].map(|spinners| {
-            let counts = Cell::new([0; 2]);
+            let counts = Cell::new([0; 3]);
             let samples = over(registry, NEAR, &|host| {
                 let (daemon, spin) =
                     (daemon(), |_| Running::spawn(Command::new("sh").args(["-c", "while :; do :; done"])));
                 let _spinning = Vec::from_iter((0..spinners).map(spin));
-                let seconds = workload.time(|| daemon.mount(&format!("{host}/{name}")));
-                counts.set(["kernel_requests_total", "misses_total"].map(|metric| daemon.metric(metric)));
+                let (mut root, mut before) = (PathBuf::new(), 0);
+                let seconds = workload.time(|| {
+                    (root, before) = (daemon.mount(&format!("{host}/{name}")), switches());
+                    &root
+                });
+                let (cold, requests) = (switches(), daemon.metric("kernel_requests_total"));
+                workload.run(&root);
+                let waits = (cold - before).saturating_sub(switches() - cold);
+                counts.set([waits, requests, daemon.metric("misses_total")]);
                 seconds
             });
-            let ([requests, misses], node) = (counts.get(), if spinners == 0 { "calm" } else { "busy" });
+            let ([waits, requests, misses], node) = (counts.get(), if spinners == 0 { "calm" } else { "busy" });
             println!(
-                "  {:6} {node}  {}  {requests} kernel requests, {misses} misses",
+                "  {:6} {node}  {}  {waits} waits, {requests} kernel requests, {misses} misses",
                 workload.name,
                 samples.describe()
             );
@@ -36,4 +45,11 @@ pub fn measure(registry: &Registry) {
         });
         println!("  {:6} ratio {:.2}", workload.name, busy / calm);
     }
+}
+
+/// How often the children that have ended left a processor. A workload does so at each wait for the daemon or the
+/// preloader, so what a cold run has more of these than a warm one is its waits.
+fn switches() -> u64 {
+    let usage = getrusage(UsageWho::RUSAGE_CHILDREN).unwrap();
+    (usage.voluntary_context_switches() + usage.involuntary_context_switches()).unsigned_abs()
 }

@@ -49,7 +49,9 @@ pub fn measure(registry: &Registry) {
         drop(daemon.run(&["prefetch", image, "--path", &format!("/{MODEL}")]))
     });
     record(registry, "weights", &["sh", "-c", &format!("cat /{MODEL} >/dev/null")]);
-    row("recorded, by tensor name", "weights", &|daemon, image| by_name(&open(&daemon.mount(image))));
+    for (method, loader) in &LOADERS[1..3] {
+        row(&format!("recorded, {method}"), "weights", &|daemon, image| loader(&open(&daemon.mount(image))));
+    }
 }
 
 /// The tensors' places in the file, in order of name.
