@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use anyhow::{Context as _, Result, ensure};
 use erofs_blob::{Compression, Hash, Layer, limits};
-use lazuli_registry::artifact::{Artifact, BINDING_ANNOTATION};
+use lazuli_registry::artifact::BINDING_ANNOTATION;
 use lazuli_registry::manifest::{Descriptor, ImageIndex, Manifest, OCI_CONFIG, OCI_MANIFEST};
 use lazuli_registry::{Document, Remote};
 use sha2::{Digest, Sha256};
@@ -78,7 +78,7 @@ async fn convert(
     })?;
     target.push_document_if_new(&document.descriptor.digest.to_string(), &document).await?;
     let existing = target.replaceable_artifact(document.descriptor.digest).await?;
-    target.push_artifact(&document.descriptor, &Artifact::replacing(existing, builder.layers)).await?;
+    target.push_artifact(&document.descriptor, &builder.finish(target, target, source, existing, false).await?).await?;
     Ok((document, bytes))
 }
 

@@ -29,7 +29,7 @@ pub use index::LayerIndex;
 pub use pages::{PAGE_SIZE, Pages, byte_offset, page_range};
 pub use scan::{Scan, scan};
 pub use table::{Extent, Layer, Restart, Segment, Span, Table};
-pub use tree::{Content, Files, Node, NodeId, Stack, Tree};
+pub use tree::{Content, Files, Found, Node, NodeId, Stack, Tree};
 
 /// The version of the index format that this crate writes. It is part of every cache key.
 pub const FORMAT_VERSION: u32 = 1;

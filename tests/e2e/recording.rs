@@ -4,8 +4,6 @@ use std::net::TcpListener;
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
-use lazuli_registry::Document;
-use lazuli_registry::manifest::{Descriptor, Platform};
 use lazuli_tests::containerd::Containerd;
 use lazuli_tests::daemon::Daemon;
 use lazuli_tests::docker::Docker;
@@ -23,17 +21,9 @@ fn with_servers(registry: &Registry) {
 
 /// Indexes the image again under a tag of its own, with these settings in its config.
 fn configure(registry: &Registry, settings: Value) -> String {
-    let remote = registry.remote("servers");
-    let tag = RUNTIME.block_on(async {
-        let image = remote.image("latest", &Platform::host()).await.unwrap();
-        let mut config: Value = serde_json::from_slice(&remote.config(&image).await.unwrap()).unwrap();
-        config["config"] = settings;
-        let (bytes, mut manifest) = (config.to_string().into_bytes(), image.manifest);
-        manifest.config = Descriptor::of(&manifest.config.media_type, &bytes);
-        remote.push_blob(manifest.config.digest, bytes.into()).await.unwrap();
-        remote.push_document(&manifest.config.digest.hex(), &Document::of(&manifest).unwrap()).await.unwrap();
-        manifest.config.digest.hex()
-    });
+    let document = registry.configured("servers", settings);
+    let tag = document.descriptor.digest.hex();
+    RUNTIME.block_on(registry.remote("servers").push_document(&tag, &document)).unwrap();
     let reference = format!("{}/servers:{tag}", registry.host());
     index(&reference);
     reference
@@ -90,6 +80,20 @@ e2e! {
         daemon.run(&["record", &reference, "--network", "host"]);
         let port = taken.local_addr().unwrap().port().to_string();
         assert_contains(&fail(daemon.cli().args(["record", &reference, "--network", "host", "--port", &port])), "another program");
+    }
+
+    fn an_index_names_the_files_that_the_real_loader_opens_for_the_entry_point() {
+        let (registry, daemon) = (Registry::start(), Daemon::start());
+        with_servers(&registry);
+        let programs = "/usr/sbin/nginx /usr/lib/postgresql/15/bin/pg_ctl /bin/sh";
+        let reference = configure(&registry, json!({ "Entrypoint": ["sh", "-c"], "WorkingDir": "/usr/lib", "Cmd": ["nginx&&exec postgresql/15/bin/pg_ctl"] }));
+        let mut predicted: Vec<String> = serde_json::from_value(index(&reference)["start_files"].take()).unwrap();
+        assert_eq!(predicted[..2], ["/usr/bin/dash", "/usr/sbin/nginx"]);
+        let list = format!("for program in {programs}; do LD_TRACE_LOADED_OBJECTS=1 $program; done | grep -o '/[^ ]*'");
+        let ask = format!("realpath {programs} $({list}) | LC_ALL=C sort -u");
+        let opened = succeed(Command::new("/usr/sbin/chroot").arg(daemon.mount(&reference)).args(["sh", "-c", &ask]));
+        predicted.sort();
+        assert_eq!(predicted, Vec::from_iter(opened.lines()));
     }
 
     fn nginx_is_recorded_as_root_and_as_its_own_user_on_localhost_port_80() {

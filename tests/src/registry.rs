@@ -125,6 +125,20 @@ impl Registry {
         }
     }
 
+    /// The manifest of a repository's image, with these `settings` in place of those in its config.
+    pub fn configured(&self, name: &str, settings: Value) -> Document {
+        let remote = self.remote(name);
+        RUNTIME.block_on(async {
+            let image = remote.image("latest", &Platform::host()).await.unwrap();
+            let mut config: Value = serde_json::from_slice(&remote.config(&image).await.unwrap()).unwrap();
+            config["config"] = settings;
+            let (bytes, mut manifest) = (config.to_string().into_bytes(), image.manifest);
+            manifest.config = Descriptor::of(&manifest.config.media_type, &bytes);
+            remote.push_blob(manifest.config.digest, bytes.into()).await.unwrap();
+            Document::of(&manifest).unwrap()
+        })
+    }
+
     pub fn tag(&self, name: &str, document: &Document) -> String {
         RUNTIME.block_on(self.remote(name).push_document("latest", document)).unwrap();
         self.name(name)

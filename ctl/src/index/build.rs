@@ -5,13 +5,16 @@ use std::io::{BufWriter, Read};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
-use erofs_blob::{Layer, LayerIndex, Scan, Tree, limits};
-use lazuli_registry::artifact::{LAYER_INDEX, LayerBlobs, WINDOWS};
+use erofs_blob::{Layer, LayerIndex, Scan, Stack, Table, Tree, limits};
+use lazuli_registry::artifact::{Artifact, LAYER_INDEX, LayerBlobs, WINDOWS};
 use lazuli_registry::manifest::Descriptor;
 use lazuli_registry::{Digest, Remote, Upload};
 use sha2::{Digest as _, Sha256};
 use tokio::task::block_in_place;
 
+use super::contents::Contents;
+use super::predict;
+use super::source::Source;
 use crate::temporary::Temporary;
 
 /// A layer that has been read, with its windows blob on disk.
@@ -31,6 +34,7 @@ impl Scanned {
 #[derive(Default)]
 pub struct Builder {
     trees: Vec<Tree>,
+    tables: Vec<Arc<Table>>,
     pub layers: Vec<LayerBlobs>,
 }
 
@@ -54,6 +58,7 @@ impl Builder {
             blobs.windows = Some(push_file(target, WINDOWS, windows).await?);
         }
         self.trees.push(index.tree);
+        self.tables.push(index.table.into());
         self.layers.push(blobs);
         Ok(())
     }
@@ -64,8 +69,32 @@ impl Builder {
         let index = block_in_place(|| LayerIndex::decode(&bytes))?;
         ensure!(index.table.layer() == layer, "it describes another layer");
         self.trees.push(index.tree);
+        self.tables.push(index.table.into());
         self.layers.push(blobs.clone());
         Ok(())
+    }
+
+    /// The index that replaces `old`. One with the same layers stays as it is unless `force`d, since its tag may be
+    /// immutable.
+    pub async fn finish(
+        self,
+        origin: &Remote,
+        target: &Remote,
+        source: &Source,
+        old: Option<Artifact>,
+        force: bool,
+    ) -> Result<Artifact> {
+        let start_files = match old.as_ref().filter(|old| !force && old.has_layers(&self.layers)) {
+            Some(old) => old.start_files(),
+            None => {
+                let contents =
+                    Contents { stack: Stack(self.trees), tables: &self.tables, layers: &self.layers, origin, target };
+                predict::start_files(&contents, &source.image.parse_config(&source.config)?.process).await
+            }
+        };
+        let mut artifact = Artifact::replacing(old, self.layers);
+        artifact.set_start_files(&start_files);
+        Ok(artifact)
     }
 }
 

@@ -1,6 +1,9 @@
 //! `lazuli index`.
 
 pub mod build;
+mod contents;
+mod elf;
+pub mod predict;
 pub mod source;
 
 use std::collections::HashMap;
@@ -40,6 +43,8 @@ struct Indexed {
     /// What a node must fetch before it can mount.
     metadata_bytes: u64,
     index_bytes: u64,
+    /// What the entry point is known to read.
+    start_files: Vec<String>,
 }
 
 struct Indexer<'a> {
@@ -152,7 +157,7 @@ impl Indexer<'_> {
         }
         self.known.add(&builder.layers);
 
-        let artifact = Artifact::replacing(existing, builder.layers);
+        let artifact = builder.finish(&self.origin, &self.target, source, existing, force).await?;
         artifact.check(&source.image)?;
         let metadata_bytes = artifact.layers.iter().map(|blobs| blobs.index.size).sum();
         Ok(Indexed {
@@ -165,6 +170,7 @@ impl Indexer<'_> {
             metadata_bytes,
             index_bytes: metadata_bytes
                 + artifact.layers.iter().flat_map(|blobs| &blobs.windows).map(|blob| blob.size).sum::<u64>(),
+            start_files: artifact.start_files(),
         })
     }
 }

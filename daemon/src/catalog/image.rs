@@ -21,6 +21,8 @@ pub struct Image {
     pub notes: Mutex<Notes>,
     /// The files of its C runtime, if this process has resolved it.
     pub runtime: OnceLock<Vec<Run>>,
+    /// Likewise, those that its index says its entry point reads.
+    pub start_files: Mutex<Vec<Run>>,
 }
 
 /// What never changes about an image. A moved tag or a new index makes another record.
@@ -92,7 +94,7 @@ impl Identity {
 
 impl Image {
     pub fn new(id: Hash, identity: Identity, notes: Notes) -> Self {
-        Self { id, identity, notes: notes.into(), runtime: OnceLock::new() }
+        Self { id, identity, notes: notes.into(), runtime: OnceLock::new(), start_files: Mutex::default() }
     }
 
     /// The layers that have a data blob, each blob once.

@@ -90,7 +90,9 @@ impl Parts {
     async fn divide_if_slow_to_start(&mut self) -> Bytes {
         let (ends, pause) = (std::mem::take(&mut self.late_ends), self.link.estimate().round_trip / 3);
         let (whole, mut start) = (&mut self.under_way[0], Vec::new());
-        while let Some(chunk) = timeout(if start.is_empty() { Duration::MAX } else { pause }, whole.chunks.recv()).await.transpose() {
+        while let Some(chunk) =
+            timeout(if start.is_empty() { Duration::MAX } else { pause }, whole.chunks.recv()).await.transpose()
+        {
             let Ok(chunk) = chunk else {
                 whole.end = ends[0];
                 self.link.note_slow_start();

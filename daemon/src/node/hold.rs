@@ -125,12 +125,13 @@ impl Holds {
     }
 
     /// Gets ready for the image to be started: its pack, which `pack` may have begun to fetch, is applied.
-    /// Without one, its C runtime will come with the first miss.
+    /// Without one, its C runtime and its entry point's files will come with the first miss.
     pub async fn warm_up(self: &Arc<Self>, hold: &mut Hold, pack: Option<PackStream>) -> Result<()> {
         let image = hold.image.clone();
         let notes = image.notes.lock().clone();
         let Some(descriptor) = notes.pack.filter(|_| !self.is_recording) else {
             Blob::predict(&hold.blobs(), image.runtime.get().map_or(&[], Vec::as_slice));
+            Blob::expect_start(&hold.blobs(), &image.start_files.lock().clone());
             return Ok(());
         };
         let layers = self.layers.acquire(&image.identity.layers).await?;

@@ -285,6 +285,7 @@ impl Resolver {
         let recorded = blocking(move || {
             let ((image, checked), stack) = (catalog.add(identity, &files)?, Stack(trees));
             image.runtime.get_or_init(|| runtime::files(&stack, &image.identity.layers));
+            *image.start_files.lock() = runtime::start_files(&stack, &image.identity.layers, &artifact.start_files());
             // Freeing a node for each file takes as long as the mount does.
             tokio::task::spawn_blocking(|| drop((stack, files)));
             let top = image.identity.layers.len().checked_sub(1).filter(|_| is_pull);

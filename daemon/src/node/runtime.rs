@@ -1,7 +1,7 @@
-//! The C runtime of an image: what nearly every program reads before it does anything of its own.
+//! What a start reads before it does anything of its own: the C runtime, and the files of the image's entry point.
 
-use erofs_blob::Stack;
 use erofs_blob::pack::Run;
+use erofs_blob::{Stack, limits};
 
 use crate::catalog::Layer;
 
@@ -25,14 +25,30 @@ const PATHS: [&str; 14] = [
 ];
 /// 4 MiB, twice the size of glibc.
 const MAX_PAGES: usize = 1024;
+/// 8 MiB. A start reads little of a larger file, and the ends of this many pages for certain.
+const MAX_WHOLE_PAGES: usize = 2048;
+const END_PAGES: u32 = 64;
+const MAX_START_FILES: usize = 64;
 
 /// One run for each of those files that the image has.
 pub fn files(stack: &Stack, layers: &[Layer]) -> Vec<Run> {
-    let found = PATHS.iter().filter_map(|path| match &stack.pages(path.as_bytes())?[..] {
-        [(layer, pages)] if pages.len() <= MAX_PAGES => {
-            Some(Run { blob: layers[*layer].data_key, pages: pages.clone() })
-        }
-        _ => None,
-    });
-    found.collect()
+    runs(stack, layers, PATHS.iter()).filter(|file| file.pages.len() <= MAX_PAGES).collect()
+}
+
+/// What to fetch of the files that an index names.
+pub fn start_files(stack: &Stack, layers: &[Layer], paths: &[String]) -> Vec<Run> {
+    let parts = |Run { blob, pages }| match pages.len() {
+        ..=MAX_WHOLE_PAGES => vec![Run { blob, pages }],
+        _ => [pages.start..pages.start + END_PAGES, pages.end - END_PAGES..pages.end]
+            .map(|pages| Run { blob, pages })
+            .into(),
+    };
+    runs(stack, layers, paths.iter().take(MAX_START_FILES)).flat_map(parts).collect()
+}
+
+fn runs(stack: &Stack, layers: &[Layer], paths: impl Iterator<Item = impl AsRef<str>>) -> impl Iterator<Item = Run> {
+    let files = paths
+        .filter(|path| limits::PATH.check(path.as_ref().len()).is_ok())
+        .filter_map(|path| stack.file(path.as_ref().as_bytes()));
+    files.map(|file| Run { blob: layers[file.layer].data_key, pages: file.pages() })
 }

@@ -10,7 +10,7 @@ mod unpack;
 use std::collections::BTreeMap;
 
 pub use self::files::Files;
-pub use self::stack::Stack;
+pub use self::stack::{Found, Stack};
 use crate::{Result, limits};
 
 /// The `S_IFMT` part of a mode.

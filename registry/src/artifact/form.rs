@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::{ARTIFACT_TYPE, Artifact, LAYER_INDEX, LayerBlobs, PACK, WINDOWS};
+use super::{ARTIFACT_TYPE, Artifact, LAYER_INDEX, LayerBlobs, PACK, START_ANNOTATION, WINDOWS};
 use crate::manifest::{self, Descriptor, Manifest, OCI_CONFIG, OCI_MANIFEST};
 use crate::{Digest, Document, Error, Result, text};
 
@@ -35,9 +35,10 @@ pub struct Written {
 impl Form {
     pub fn write(self, artifact: &Artifact, subject: &Descriptor) -> Result<Written> {
         let annotated = artifact.layers.iter().flat_map(|blobs| {
-            std::iter::once(&blobs.index).chain(&blobs.windows).map(|blob| Descriptor {
-                annotations: [(LAYER_ANNOTATION.into(), blobs.layer.into())].into(),
-                ..blob.clone()
+            std::iter::once(&blobs.index).chain(&blobs.windows).map(|blob| {
+                let mut blob = blob.clone();
+                blob.annotations.insert(LAYER_ANNOTATION.into(), blobs.layer.into());
+                blob
             })
         });
         let mut config = b"{}".to_vec();
@@ -85,6 +86,7 @@ pub fn read(document: &Document, subject: Digest) -> Result<Artifact> {
     for mut blob in manifest.layers {
         let mut annotations = std::mem::take(&mut blob.annotations);
         blob.media_type = annotations.remove(TYPE_ANNOTATION).unwrap_or(blob.media_type);
+        blob.annotations.extend(annotations.remove_entry(START_ANNOTATION));
         let layer = annotations.get(LAYER_ANNOTATION).and_then(|digest| digest.parse().ok());
         match (blob.media_type.as_str(), layer, artifact.layers.last_mut()) {
             (LAYER_INDEX, Some(layer), _) => artifact.layers.push(LayerBlobs { layer, index: blob, windows: None }),

@@ -20,6 +20,8 @@ pub const PACK: &str = "application/vnd.lazuli.pack.v1+zstd";
 /// On a layer of an image's own manifest: the digest that the layer's index must have.
 pub const BINDING_ANNOTATION: &str = "io.lazuli.index";
 
+/// On the top layer's index: a JSON list of the files that the image's entry point is known to read.
+const START_ANNOTATION: &str = "io.lazuli.start";
 const TAG_SUFFIX: &str = ".lazuli";
 const DETACHED_TAG_PREFIX: &str = "lazuli-";
 
@@ -63,7 +65,27 @@ fn subject_of(tag: &str) -> Option<Digest> {
 impl Artifact {
     /// An index of these layers. The pack of the one that it replaces stays good if their layers' indexes are equal.
     pub fn replacing(old: Option<Self>, layers: Vec<LayerBlobs>) -> Self {
-        Self { pack: old.filter(|old| old.layers == layers).and_then(|old| old.pack), layers }
+        Self { pack: old.filter(|old| old.has_layers(&layers)).and_then(|old| old.pack), layers }
+    }
+
+    /// Whether it has these very blobs for its layers.
+    pub fn has_layers(&self, layers: &[LayerBlobs]) -> bool {
+        let blobs = |own: &LayerBlobs| (own.layer, own.index.digest, own.windows.clone());
+        self.layers.iter().map(blobs).eq(layers.iter().map(blobs))
+    }
+
+    /// The paths of the files that the image's entry point is known to read, in order. They are only a hint.
+    pub fn start_files(&self) -> Vec<String> {
+        let list = self.layers.last().and_then(|top| top.index.annotations.get(START_ANNOTATION));
+        list.and_then(|list| serde_json::from_str(list).ok()).unwrap_or_default()
+    }
+
+    /// Replaces the [`Artifact::start_files`], and those that a layer has brought from another image's index.
+    pub fn set_start_files(&mut self, paths: &[String]) {
+        self.layers.iter_mut().for_each(|blobs| drop(blobs.index.annotations.remove(START_ANNOTATION)));
+        if let Some(top) = self.layers.last_mut().filter(|_| !paths.is_empty()) {
+            top.index.annotations.insert(START_ANNOTATION.into(), serde_json::json!(paths).to_string());
+        }
     }
 
     /// Checks that this indexes the layers of `image`, with the very blobs that its manifest binds, if it binds any.

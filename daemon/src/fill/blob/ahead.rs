@@ -1,6 +1,7 @@
 //! What bulk work, recordings and packs ask of a blob, ahead of its readers.
 
-use std::sync::Arc;
+use std::ops::Range;
+use std::sync::{Arc, Weak};
 use std::time::Instant;
 
 use erofs_blob::pack::Run;
@@ -10,9 +11,16 @@ use tokio::sync::OwnedSemaphorePermit;
 
 use super::{Blob, Pack};
 use crate::fill::fetch::Fetch;
-use crate::fill::plan::bulk;
 use crate::fill::plan::pack::{Positions, Progress};
+use crate::fill::plan::{bulk, start};
 use crate::metrics::Cause;
+
+/// The entry point's program, and one more, since the first may be a script that came with a neighbour.
+const TELLING_FILES: usize = 2;
+
+/// The files that a start is known to read and that are missing, shared by its image's blobs until they are requested.
+/// The lock is taken before a blob's.
+pub(super) type StartFiles = Arc<Mutex<Vec<(Weak<Blob>, Range<u32>)>>>;
 
 impl Blob {
     /// Whether some of `wanted` is neither cached nor on its way.
@@ -41,6 +49,31 @@ impl Blob {
         });
         let predicted: Arc<[_]> = missing.collect();
         blobs.iter().for_each(|blob| blob.state.lock().history.predicted = predicted.clone());
+    }
+
+    /// Makes a miss in one of the first of these files fetch them all. A container with another command has none there.
+    pub fn expect_start(blobs: &[Arc<Self>], files: &[Run]) {
+        let missing = files.iter().filter_map(|file| {
+            let blob = blobs.iter().find(|blob| blob.key == file.blob && !blob.has(&file.pages))?;
+            Some((Arc::downgrade(blob), file.pages.clone()))
+        });
+        let files = Arc::new(Mutex::new(missing.collect()));
+        blobs.iter().for_each(|blob| blob.state.lock().start_files = Arc::clone(&files));
+    }
+
+    pub(super) fn fetch_start_files(&self, missed: &Range<u32>) {
+        let files = self.state.lock().start_files.clone();
+        let mut files = files.lock();
+        let is_missed = |(blob, pages): &(Weak<Self>, Range<u32>)| {
+            std::ptr::eq(blob.as_ptr(), self) && pages.contains(&missed.start)
+        };
+        if !files.iter().take(TELLING_FILES).any(is_missed) {
+            return;
+        }
+        let mut allowance = start::Allowance::default();
+        for (blob, pages) in files.drain(..).filter_map(|(blob, pages)| Some((blob.upgrade()?, pages))) {
+            blob.carry_out(&mut blob.state.lock(), None, |view, _| start::plan(view, &pages, &mut allowance));
+        }
     }
 
     /// Tells readers of a pack that is arriving, and which of this blob's pages it has once that is known.

@@ -68,6 +68,7 @@ struct State {
     fetches: Vec<Arc<Fetch>>,
     packs: Vec<Pack>,
     history: History,
+    start_files: ahead::StartFiles,
 }
 
 struct Pack {
@@ -153,6 +154,7 @@ impl Blob {
             corrupt: 0,
             failure: None,
         };
+        self.fetch_start_files(&pages);
         let outcome = self.wait_for(&pages, &mut wait).await;
         metrics.misses.inc();
         metrics.miss_seconds.observe(wait.since.elapsed().as_secs_f64());

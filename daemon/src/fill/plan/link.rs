@@ -5,8 +5,12 @@ use std::time::{Duration, Instant};
 
 /// Assumed until measured: 80 Mbit/s, and a registry in the same region. With too high a rate, readahead would delay
 /// the first misses.
-const INITIAL: Estimate =
-    Estimate { bytes_per_second: 10e6, round_trip: Duration::from_millis(10), connection_rate: None, has_slow_start: false };
+const INITIAL: Estimate = Estimate {
+    bytes_per_second: 10e6,
+    round_trip: Duration::from_millis(10),
+    connection_rate: None,
+    has_slow_start: false,
+};
 /// A smaller or shorter sample says more about socket buffers than about the link.
 const SAMPLE_BYTES: u64 = 192 << 10;
 const SAMPLE_TIME: Duration = Duration::from_millis(2);

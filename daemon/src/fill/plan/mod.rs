@@ -11,6 +11,7 @@ pub mod miss;
 pub mod pack;
 pub mod parts;
 pub mod readahead;
+pub mod start;
 mod view;
 
 pub use self::view::{History, InProgress, Request, View};

@@ -9,11 +9,12 @@ use lazuli_tests::link::{CLOUD, FAR, Link, NEAR, Shape};
 use lazuli_tests::process::shell;
 use lazuli_tests::registry::{Registry, index};
 use lazuli_tests::{RUNTIME, setting};
+use serde_json::json;
 
 use crate::nydus;
 use crate::report::Row;
 use crate::samples::{Samples, seconds, timed};
-use crate::workload::Workload;
+use crate::workload::{PATH, Workload};
 
 /// The floor's allowance for metadata.
 const METADATA_BYTES: u64 = 500_000;
@@ -31,7 +32,8 @@ pub fn push(registry: &Registry, name: &str, image: &str) -> String {
 
 pub fn measure(registry: &Registry, workload: &'static Workload) -> Vec<Row> {
     let (name, recorded) = (workload.name, format!("{}-recorded", workload.name));
-    let (reference, local) = (push(registry, name, workload.image), Containerd::plain());
+    let (reference, local, bare) = (push(registry, name, workload.image), Containerd::plain(), format!("{name}-bare"));
+    registry.tag(name, &registry.configured(name, json!({ "Env": [format!("PATH={PATH}")], "Cmd": workload.command })));
     let report = index(&reference);
     let share = |key: &str| 100.0 * report[key].as_f64().unwrap() / report["image_bytes"].as_f64().unwrap();
     println!(
@@ -41,6 +43,7 @@ pub fn measure(registry: &Registry, workload: &'static Workload) -> Vec<Row> {
         share("index_bytes")
     );
     if !workload.reads_all {
+        index(&push(registry, &bare, workload.image));
         index(&push(registry, &recorded, workload.image));
         record(registry, &recorded, workload.command);
     }
@@ -91,6 +94,7 @@ pub fn measure(registry: &Registry, workload: &'static Workload) -> Vec<Row> {
             add("Lazuli, prefetch alone", over(&prefetched));
             add("plain download", over(&|host| seconds(|| download(host, name))));
         } else {
+            add("Lazuli, no entry point", over(&|host| mounted(host, &bare)));
             add("Lazuli, recorded", over(&|host| mounted(host, &recorded)));
             let through_containerd = |host: &str| {
                 let (daemon, image) = (daemon(), format!("{host}/{recorded}:latest"));

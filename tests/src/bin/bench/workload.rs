@@ -17,6 +17,7 @@ pub struct Workload {
     pub is_optional: bool,
 }
 
+pub const PATH: &str = "/usr/sbin:/usr/bin";
 const SERVE_ONE_REQUEST: &str = "nginx && exec 3<>/dev/tcp/127.0.0.1/80 && \
     printf 'GET / HTTP/1.0\\r\\n\\r\\n' >&3 && read -r answer <&3; kill $(</run/nginx.pid); [[ $answer = *200* ]]";
 
@@ -68,7 +69,7 @@ impl Workload {
                 .arg(root)
                 .args(self.command)
                 .env_clear()
-                .env("PATH", "/usr/sbin:/usr/bin")
+                .env("PATH", PATH)
                 .stdin(Stdio::null()),
         );
         // Each unmount waits for the kernel, which is no part of a start.
