@@ -29,6 +29,22 @@ fn tag_index(registry: &Registry, entries: &[Descriptor]) -> String {
 }
 
 e2e! {
+    fn the_index_is_asked_for_while_the_platforms_manifest_is_on_its_way() {
+        let (registry, daemon, files) = (Registry::start(), Daemon::start(), Files::new(1, 1, 10));
+        registry.publish("app", &[files.tar().gzip()]);
+        let own = Descriptor { platform: Some(Platform::host()), ..registry.document("app").descriptor };
+        let (proxy, manifest) = (Proxy::to(&registry), own.digest.to_string());
+        registry.tag("app", &Document::of(&ImageIndex::new(vec![own])).unwrap());
+        // The manifest is refused until the index has been asked for.
+        let mut has_asked = false;
+        proxy.set(move |seen| {
+            has_asked |= seen.path.ends_with(".lazuli");
+            if seen.path.ends_with(&manifest) && !has_asked { Fault::status(503) } else { Fault::None }
+        });
+        files.check(&daemon.mount(&proxy.name("app")));
+        assert_eq!(proxy.take().iter().filter(|seen| seen.path.ends_with(".lazuli")).count(), 1);
+    }
+
     fn a_platform_with_a_minor_version_is_indexed() {
         let (registry, daemon) = (Registry::start(), Daemon::stopped(""));
         let entries = ["linux/arm64", "linux/arm64/v8.2"].map(|platform| entry(&registry, platform, Some(platform)));

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use erofs_blob::{Hash, LayerIndex, Stack, Tree};
-use futures_util::{StreamExt, TryStreamExt, future, stream};
+use futures_util::{FutureExt, StreamExt, TryStreamExt, future, stream};
 use lazuli_registry::artifact::{Artifact, LayerBlobs};
 use lazuli_registry::manifest::{Descriptor, Platform};
 use lazuli_registry::{self as registry, Client, Digest, Reference, Remote, Repository};
@@ -33,6 +33,13 @@ enum Trust {
     /// Any repository's: root has asked for this image by name, and no snapshot will share its layers.
     Anyone,
     Listed,
+}
+
+/// What an index is looked for.
+enum Subject<'a> {
+    Image(&'a registry::Image),
+    /// An entry of an image index, whose manifest has not arrived. The caller checks what is found.
+    Listed(Digest),
 }
 
 pub struct Resolver {
@@ -107,9 +114,12 @@ impl Resolver {
         if known.is_none() {
             remote.warm(WARM_CONNECTIONS);
         }
-        let (selector, platform) = (reference.selector(), Platform::host());
-        let image = match (briefly_if(known.is_some(), remote.image(&selector, &platform)).await, known) {
-            (Ok(image), _) => image,
+        let found = self.image(&remote, reference, known.is_none());
+        let image = match (briefly_if(known.is_some(), found).await, known) {
+            (Ok((image, Some((index, artifact)))), _) => {
+                return self.record(reference, &image, &index, artifact, false).await;
+            }
+            (Ok((image, None)), _) => image,
             (Err(error), None) => return Err(error),
             (Err(_), Some(known)) if reference.digest.is_some() => return Ok(Resolved::from(known)),
             (Err(error), Some(known)) if is_outage(&error) => {
@@ -126,7 +136,8 @@ impl Resolver {
         };
         // A node that knows this very image does without its index, which retention may have deleted.
         let same = self.known(&repository.at(image.digest()));
-        let lookup = self.find_index(repository, &image, Trust::Anyone, self.retry_timeout(same.is_some()));
+        let lookup =
+            self.find_index(repository, Subject::Image(&image), Trust::Anyone, self.retry_timeout(same.is_some()));
         match (briefly_if(same.is_some(), lookup).await, same) {
             (Ok((index, artifact)), _) => self.record(reference, &image, &index, artifact, false).await,
             (Err(error), None) => Err(error),
@@ -139,6 +150,26 @@ impl Resolver {
                 .await
             }
         }
+    }
+
+    /// The image that a name stands for. If it `is_new` and has several platforms, its index is looked for while the
+    /// platform's manifest is fetched, and returned if that went well.
+    async fn image(
+        &self,
+        remote: &Remote,
+        reference: &Reference,
+        is_new: bool,
+    ) -> Result<(registry::Image, Option<(Remote, Artifact)>)> {
+        let (top, platform) = (remote.document(&reference.selector()).await?, Platform::host());
+        let listed = top.index()?.and_then(|index| Some(index.choose(&platform).ok()?.digest));
+        let listed = listed.filter(|&manifest| is_new && self.known(&reference.repository.at(manifest)).is_none());
+        let lookup = async {
+            let found = self.find_index(&reference.repository, Subject::Listed(listed?), Trust::Anyone, Duration::ZERO);
+            found.await.ok()
+        };
+        let (image, index) = future::try_join(remote.choose(Vec::new(), top, &platform), lookup.map(Ok)).await?;
+        let index = index.filter(|(_, artifact)| listed == Some(image.digest()) && artifact.check(&image).is_ok());
+        Ok((image, index))
     }
 
     /// The record that `reference` last resolved to, or else that of containerd's image of this name.
@@ -197,7 +228,7 @@ impl Resolver {
             }
             Ok(())
         };
-        let lookup = self.find_index(repository, image, Trust::Listed, retry_timeout);
+        let lookup = self.find_index(repository, Subject::Image(image), Trust::Listed, retry_timeout);
         let ((), (index, artifact)) = future::try_join(access, lookup).await?;
         self.record(reference, image, &index, artifact, true).await
     }
@@ -211,18 +242,22 @@ impl Resolver {
     async fn find_index(
         &self,
         repository: &Repository,
-        image: &registry::Image,
+        subject: Subject<'_>,
         trust: Trust,
         retry_timeout: Duration,
     ) -> Result<(Remote, Artifact)> {
+        let (manifest, image) = match subject {
+            Subject::Image(image) => (image.digest(), Some(image)),
+            Subject::Listed(manifest) => (manifest, None),
+        };
         let lookups = self.candidates(repository, trust).map(|candidate| async move {
             let (remote, asked_at) = (self.client.remote(&candidate), Instant::now());
             // A pull can do without the index, and a mount cannot.
             let asking = if trust == Trust::Listed { remote.hurried() } else { remote.clone() };
-            let artifact = asking.with_retry_timeout(retry_timeout).artifact(image.digest()).await?;
+            let artifact = asking.with_retry_timeout(retry_timeout).artifact(manifest).await?;
             if let Some(artifact) = &artifact {
                 self.links.to(&candidate).answered(asked_at.elapsed());
-                artifact.check(image)?;
+                image.map_or(Ok(()), |image| artifact.check(image))?;
             }
             anyhow::Ok(artifact.map(|artifact| (remote, artifact)))
         });
@@ -241,7 +276,7 @@ impl Resolver {
                     "{repository} is not trusted; add it to `trust`, or index the image into one of `index_repositories`"
                 )
             }
-            None => bail!("the image has no index; run `lazuli index {}`", repository.at(image.digest())),
+            None => bail!("the image has no index; run `lazuli index {}`", repository.at(manifest)),
         }
     }
 
