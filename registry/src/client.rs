@@ -14,12 +14,14 @@ use crate::endpoint::{Endpoint, Subject};
 use crate::hosts::{self, Capability};
 use crate::http::Request;
 use crate::session::Sessions;
-use crate::{Credential, Error, Providers, Repository, Result};
+use crate::{Credential, Digest, Error, Providers, Repository, Result};
 
 /// How soon a change to `hosts.toml` or a certificate takes effect.
 const RELOAD_AFTER: Duration = Duration::from_secs(2);
 const FIRST_BACKOFF: Duration = Duration::from_millis(50);
 const LAST_BACKOFF: Duration = Duration::from_secs(2);
+/// Time for a request that is under way to be redirected.
+const LOCATE_WITHIN: Duration = Duration::from_secs(1);
 const MAX_REGISTRIES: usize = 256;
 
 /// How registries are reached.
@@ -240,6 +242,20 @@ impl Remote {
     pub fn warm(&self, connections: usize) {
         let Some(endpoint) = self.endpoints(Capability::Pull).unwrap_or_default().into_iter().next() else { return };
         std::iter::repeat_n(endpoint, connections).for_each(Endpoint::greet);
+    }
+
+    /// If the registry sends downloads to another host, or soon turns out to, asks in the background for one byte of a
+    /// blob. Later reads of it then wait neither for the redirect nor for a connection to that host.
+    pub fn locate(&self, blob: Digest, size: u64) {
+        let Some(endpoint) = self.endpoints(Capability::Pull).unwrap_or_default().into_iter().next() else { return };
+        let mut reader = self.tentative().read(blob, size, 0..size.min(1));
+        tokio::spawn(async move {
+            let mut has_storage = endpoint.has_storage.subscribe();
+            let redirects = tokio::time::timeout(LOCATE_WITHIN, has_storage.wait_for(|&has| has)).await.is_ok();
+            if redirects && endpoint.redirect(blob).is_none() {
+                reader.rest().await.ok();
+            }
+        });
     }
 
     /// The servers that can do something, those that failed lately last.

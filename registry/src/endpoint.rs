@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use reqwest::header::LOCATION;
 use reqwest::{Method, Response, Url};
+use tokio::sync::watch;
 
 use crate::hosts::{Capability, Host};
 use crate::http::{Request, read_body, retry_after, transport_error};
@@ -45,6 +46,8 @@ pub struct Endpoint {
     pub id: u64,
     pub host: Host,
     pub presence: Presence,
+    /// Whether it has ever sent a download to another host.
+    pub has_storage: watch::Sender<bool>,
     name: String,
     stall_timeout: Duration,
     base: Mutex<Url>,
@@ -73,6 +76,7 @@ impl Endpoint {
             scheme_settled: (!host.either_scheme).into(),
             host,
             presence: Presence::default(),
+            has_storage: watch::Sender::new(false),
             pools: Mutex::default(),
             redirects: Mutex::default(),
             failed_at: Mutex::default(),
@@ -261,6 +265,9 @@ impl Endpoint {
             }
             if request.method == Method::POST && request.body.is_some() && next.origin() != home.origin() {
                 return Err(Error::Invalid(format!("{host} redirects a login to another host")));
+            }
+            if self.owns(&url) && !self.owns(&next) && url.path().contains("/blobs/") {
+                self.has_storage.send_replace(true);
             }
             read_body(response, 1 << 16, "a redirect", self.stall_timeout).await.ok();
             url = next;

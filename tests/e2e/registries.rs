@@ -7,7 +7,9 @@ use std::time::{Duration, Instant};
 use lazuli_registry::Document;
 use lazuli_registry::manifest::{DOCKER_INDEX, DOCKER_MANIFEST, Descriptor, ImageIndex, Manifest, Platform};
 use lazuli_tests::daemon::Daemon;
+use lazuli_tests::hosted::Hosted;
 use lazuli_tests::layer::{Files, Tar};
+use lazuli_tests::link::NEAR;
 use lazuli_tests::process::{Running, assert_contains, eventually, fail};
 use lazuli_tests::proxy::{Fault, Proxy};
 use lazuli_tests::registry::Registry;
@@ -16,6 +18,21 @@ use serde_json::json;
 use crate::Served;
 
 e2e! {
+    fn at_a_hosted_registry_a_mount_logs_in_once_and_a_read_asks_only_the_storage() {
+        let (registry, daemon, files) = (Registry::start(), Daemon::start(), Files::new(1, 20, 400_000));
+        registry.publish("app", &[files.tar().gzip()]);
+        let hosted = Hosted::new(&registry, NEAR);
+        hosted.trust_in(&daemon);
+        let root = daemon.mount(&format!("{}/app", hosted.host()));
+        eventually("the layer and its windows are located", || daemon.metric("registry_requests_total") == 5);
+        crate::conformance::settle(daemon.pid());
+        let asked = hosted.front.take().into_iter().filter(|seen| seen.path != "/v2/");
+        let kind = |path: &str| ["token", "latest", ".lazuli", "blobs"].into_iter().find(|kind| path.contains(kind)).unwrap();
+        assert_eq!(Vec::from_iter(asked.map(|seen| kind(&seen.path))), ["latest", "token", "latest", ".lazuli", "blobs", "blobs", "blobs"]);
+        files.check(&root);
+        assert!(hosted.front.take().is_empty());
+    }
+
     fn a_signed_redirect_is_remembered_and_renewed_and_gets_no_credentials() {
         let (served, daemon) = (Served::default(), Daemon::start());
         let (storage, epoch) = (Proxy::to(&served.registry), Arc::new(AtomicUsize::new(0)));

@@ -6,6 +6,7 @@ pub mod containerd;
 pub mod cri;
 pub mod daemon;
 pub mod docker;
+pub mod hosted;
 pub mod layer;
 pub mod link;
 pub mod listing;

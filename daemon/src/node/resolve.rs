@@ -22,6 +22,7 @@ use crate::task::blocking;
 /// and guesses, which take two each.
 const WARM_CONNECTIONS: usize = 15;
 const PARALLEL_LAYERS: usize = 32;
+const LOCATED_LAYERS: usize = 4;
 /// How long a registry may take before an image that the node already knows is used as it is.
 const OFFLINE_AFTER: Duration = Duration::from_secs(3);
 /// How many of a repository's indexes are searched for a layer.
@@ -84,6 +85,16 @@ async fn briefly_if<T>(
 
 fn is_outage(error: &anyhow::Error) -> bool {
     matches!(error.downcast_ref(), Some(registry::Error::Unavailable { .. }))
+}
+
+/// Readies the layers that a start is likeliest to read, and their windows, for its first misses.
+fn locate_largest(origin: &Remote, index: &Remote, image: &registry::Image, artifact: &Artifact) {
+    let mut layers = Vec::from_iter(image.layers(artifact.layers.len()).into_iter().zip(&artifact.layers));
+    layers.sort_by_key(|(layer, _)| std::cmp::Reverse(layer.size));
+    for (layer, blobs) in layers.into_iter().take(LOCATED_LAYERS) {
+        origin.locate(layer.digest, layer.size);
+        blobs.windows.iter().for_each(|windows| index.locate(windows.digest, windows.size));
+    }
 }
 
 impl Resolver {
@@ -299,6 +310,9 @@ impl Resolver {
             .filter(|_| !is_warm)
             .map(|pack| PackStream::start(index, pack, &self.links, self.metrics.clone()));
 
+        if !is_warm {
+            locate_largest(&self.client.remote(&repository), index, image, &artifact);
+        }
         let total = artifact.layers.iter().map(|blobs| blobs.index.size).fold(0, u64::saturating_add);
         let layers: Vec<_> = artifact
             .layers

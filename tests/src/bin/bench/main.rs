@@ -3,6 +3,7 @@
 
 mod busy;
 mod completing;
+mod hosted;
 mod layers;
 mod nydus;
 mod report;
@@ -18,9 +19,10 @@ use lazuli_tests::setting;
 
 use self::workload::WORKLOADS;
 
-const PARTS: [(&str, resources::Measure); 4] = [
+const PARTS: [(&str, resources::Measure); 5] = [
     ("weights", weights::measure),
     ("busy", busy::measure),
+    ("hosted", hosted::measure),
     ("layers", layers::measure),
     ("completing", completing::measure),
 ];

@@ -30,10 +30,16 @@ pub fn push(registry: &Registry, name: &str, image: &str) -> String {
     registry.push_layout(name, &format!("{}/images/{image}", setting("LAZULI_TEST_CACHE")))
 }
 
+/// The workload's image, with the workload as its entry point.
+pub fn push_workload(registry: &Registry, name: &str, workload: &Workload) -> String {
+    push(registry, name, workload.image);
+    registry.tag(name, &registry.configured(name, json!({ "Env": [format!("PATH={PATH}")], "Cmd": workload.command })))
+}
+
 pub fn measure(registry: &Registry, workload: &'static Workload) -> Vec<Row> {
     let (name, recorded) = (workload.name, format!("{}-recorded", workload.name));
-    let (reference, local, bare) = (push(registry, name, workload.image), Containerd::plain(), format!("{name}-bare"));
-    registry.tag(name, &registry.configured(name, json!({ "Env": [format!("PATH={PATH}")], "Cmd": workload.command })));
+    let (reference, local, bare) =
+        (push_workload(registry, name, workload), Containerd::plain(), format!("{name}-bare"));
     let report = index(&reference);
     let share = |key: &str| 100.0 * report[key].as_f64().unwrap() / report["image_bytes"].as_f64().unwrap();
     println!(
