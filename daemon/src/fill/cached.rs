@@ -57,6 +57,11 @@ impl CachedPages {
         }
     }
 
+    /// For pages that the kernel has copied. It blocks.
+    pub fn evict(&self, pages: RangeSet<u32>) {
+        pages.into_iter().for_each(|run| self.store.write_behind(run));
+    }
+
     /// Writes those of these checked pages that are missing, and returns how many bytes that was. It blocks.
     pub fn write(&self, pages: &Range<u32>, bytes: &[u8]) -> io::Result<usize> {
         let gaps: Vec<_> = self.present().gaps(pages).collect();

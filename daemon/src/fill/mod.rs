@@ -11,6 +11,7 @@
 //! | `blob` | who waits for which pages; it carries out plans |
 //! | `fetch` | one request: receive, decode, check, write |
 //! | `source`, `cached` | where pages come from, and where they go |
+//! | `spent` | which pages need no second copy in memory |
 //! | `link`, `traffic`, `trace`, `store` | what blobs share |
 //! | `plan` | what to request, as functions over plain values |
 
@@ -27,6 +28,7 @@ mod plan;
 #[cfg(test)]
 mod replay;
 mod source;
+mod spent;
 mod store;
 mod trace;
 mod traffic;

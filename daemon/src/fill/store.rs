@@ -12,7 +12,7 @@ use rangemap::RangeSet;
 pub trait Store: Send + Sync {
     /// Writes whole pages from page-aligned memory. The kernel may serve them from that moment on.
     fn write(&self, first_page: u32, pages: &[u8]) -> io::Result<()>;
-    /// Begins to write these pages to disk, if they are only in the page cache.
+    /// Begins to write these pages to disk, and drops from the page cache those that are there already.
     fn write_behind(&self, _pages: Range<u32>) {}
     /// The pages among these that were never written, or are gone.
     fn holes(&self, pages: Range<u32>) -> io::Result<RangeSet<u32>>;

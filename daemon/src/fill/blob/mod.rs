@@ -17,8 +17,9 @@ use super::cached::CachedPages;
 use super::fetch::{Download, Fetch};
 use super::link::Link;
 use super::plan::pack::{Incoming, Positions, Progress};
-use super::plan::{History, InProgress, Request, View, miss, readahead};
+use super::plan::{History, InProgress, Request, View, large_file, miss, readahead};
 use super::source::{Source, Sources};
+use super::spent::Spent;
 use super::store::{Store, count};
 use super::trace::Trace;
 use super::traffic::{STALLED_AFTER, Traffic};
@@ -69,6 +70,7 @@ struct State {
     packs: Vec<Pack>,
     history: History,
     start_files: ahead::StartFiles,
+    spent: Spent,
 }
 
 struct Pack {
@@ -137,9 +139,24 @@ impl Blob {
         self.reads.trace.iter().for_each(|trace| trace.push(self.key, pages.clone()));
         self.reads.traffic.note_request();
         if !pages.is_empty() {
-            self.carry_out(&mut self.state.lock(), None, |view, _| readahead::note_read(view, pages));
+            self.note_read(pages);
         }
         self.has(pages)
+    }
+
+    fn note_read(self: &Arc<Self>, pages: &Range<u32>) {
+        let mut state = self.state.lock();
+        if state.history.streams.is_empty() && !large_file::is_large(&self.table(), pages.start) {
+            return;
+        }
+        let is_loading = self.carry_out(&mut state, None, |view, _| {
+            readahead::note_read(view, pages);
+            large_file::loading(view).any(|file| file.pages.contains(&pages.start))
+        });
+        if let Some(spent) = is_loading.then(|| state.spent.note(pages)).flatten() {
+            let this = self.clone();
+            tokio::task::spawn_blocking(move || this.cached.evict(spent));
+        }
     }
 
     /// Returns once these pages are in the store, or fails by the deadline. Failures are logged and counted here.

@@ -6,6 +6,8 @@
 use std::ops::Range;
 use std::time::Duration;
 
+use erofs_blob::Table;
+
 use super::View;
 use super::view::LargeFile;
 
@@ -20,13 +22,17 @@ const PAUSE: Duration = Duration::from_secs(1);
 /// In one blob. The file that has been left alone for longest gives way.
 const MAX_FILES: usize = 8;
 
+pub fn is_large(table: &Table, page: u32) -> bool {
+    table.file_pages(page).len() >= LARGE_PAGES
+}
+
 /// Counts a read. Pages that came with a pack or an earlier run say nothing of what is missing, so the first reads
 /// count only if they miss or are `streamed`.
 pub fn note_read(view: &mut View<'_>, pages: &Range<u32>, streamed: bool) {
-    let file = view.table.file_pages(pages.start);
-    if file.len() < LARGE_PAGES {
+    if !is_large(view.table, pages.start) {
         return;
     }
+    let file = view.table.file_pages(pages.start);
     let files = &mut view.history.large_files;
     let known = files.extract_if(.., |known| known.pages == file).next();
     let (mut seen, mut read) =

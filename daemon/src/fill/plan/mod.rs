@@ -5,7 +5,7 @@
 
 pub mod bulk;
 pub mod guess;
-mod large_file;
+pub mod large_file;
 pub mod link;
 pub mod miss;
 pub mod pack;
