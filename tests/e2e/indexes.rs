@@ -157,6 +157,32 @@ e2e! {
         assert_contains(&fail(fresh.cli().args(["mount", &copy]).arg(fresh.scratch.directory("m"))), "not the one that the image's manifest binds");
     }
 
+    fn many_small_indexes_come_in_one_request_unless_the_node_has_most_or_the_bundle_is_gone() {
+        let (registry, files) = (Registry::start(), Files::new(1, 2, 5000));
+        let layers = |top: &str| {
+            let lower = (0..10).map(|number| Tar::default().file(number.to_string(), "lower").gzip());
+            Vec::from_iter(lower.chain([files.tar().file("top", top).gzip()]))
+        };
+        let proxy = Proxy::to(&registry);
+        let requests_to_mount = |daemon: &Daemon, top: &str| {
+            proxy.take();
+            let root = daemon.mount(&proxy.name("app"));
+            let requests = proxy.take().iter().filter(|seen| seen.is_for_blob()).count();
+            files.check(&root);
+            assert_eq!((root.read_dir().unwrap().count(), std::fs::read(root.join("top")).unwrap()), (12, top.into()));
+            daemon.unmount(&root);
+            requests
+        };
+        let daemon = Daemon::start();
+        registry.publish("app", &layers("first"));
+        assert_eq!(requests_to_mount(&daemon, "first"), 1);
+        registry.publish("app", &layers("second"));
+        let bundle = artifact(&registry, "app").bundle().unwrap().digest.to_string();
+        proxy.set(move |seen| if seen.path.contains(&bundle) { Fault::status(404) } else { Fault::None });
+        assert_eq!(requests_to_mount(&daemon, "second"), 1);
+        assert_eq!(requests_to_mount(&Daemon::start(), "second"), 12);
+    }
+
     fn a_recorded_start_makes_no_ranged_request() {
         let (registry, daemon, files) = (Registry::start(), Daemon::start(), Files::new(3, 16, 400_001));
         let (reference, proxy) = (recordable(&registry, &files), Proxy::to(&registry));

@@ -5,8 +5,9 @@ use std::io::{BufWriter, Read};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
+use bytes::Bytes;
 use erofs_blob::{Layer, LayerIndex, Scan, Stack, Table, Tree, limits};
-use lazuli_registry::artifact::{Artifact, LAYER_INDEX, LayerBlobs, WINDOWS};
+use lazuli_registry::artifact::{Artifact, LAYER_INDEX, LayerBlobs, MAX_BUNDLED_SIZE, WINDOWS};
 use lazuli_registry::manifest::Descriptor;
 use lazuli_registry::{Digest, Remote, Upload};
 use sha2::{Digest as _, Sha256};
@@ -16,6 +17,9 @@ use super::contents::Contents;
 use super::predict;
 use super::source::Source;
 use crate::temporary::Temporary;
+
+/// A node has connections open for fewer indexes than this.
+const LEAST_BUNDLED: usize = 8;
 
 /// A layer that has been read, with its windows blob on disk.
 pub struct Scanned {
@@ -35,6 +39,8 @@ impl Scanned {
 pub struct Builder {
     trees: Vec<Tree>,
     tables: Vec<Arc<Table>>,
+    /// The indexes that are small enough for a bundle.
+    small: Vec<Bytes>,
     pub layers: Vec<LayerBlobs>,
 }
 
@@ -48,18 +54,16 @@ impl Builder {
                 tree: Tree::unpack(entries, &self.trees.iter().collect::<Vec<_>>())?,
                 table: table.clone(),
             };
-            index.encode().map(|bytes| (index, bytes))
+            index.encode().map(|bytes| (index, Bytes::from(bytes)))
         })
         .with_context(|| format!("layer {layer}"))?;
 
         let mut blobs = LayerBlobs { layer, index: Descriptor::of(LAYER_INDEX, &bytes), windows: None };
-        target.push_blob(blobs.index.digest, bytes.into()).await?;
+        target.push_blob(blobs.index.digest, Upload::Bytes(bytes.clone())).await?;
         if table.windows_size() > 0 {
             blobs.windows = Some(push_file(target, WINDOWS, windows).await?);
         }
-        self.trees.push(index.tree);
-        self.tables.push(index.table.into());
-        self.layers.push(blobs);
+        self.push(index, bytes, blobs);
         Ok(())
     }
 
@@ -68,10 +72,15 @@ impl Builder {
         let bytes = target.blob(&blobs.index, limits::INDEX.max).await?;
         let index = block_in_place(|| LayerIndex::decode(&bytes))?;
         ensure!(index.table.layer() == layer, "it describes another layer");
+        self.push(index, bytes, blobs.clone());
+        Ok(())
+    }
+
+    fn push(&mut self, index: LayerIndex, bytes: Bytes, blobs: LayerBlobs) {
         self.trees.push(index.tree);
         self.tables.push(index.table.into());
-        self.layers.push(blobs.clone());
-        Ok(())
+        self.small.extend((blobs.index.size <= MAX_BUNDLED_SIZE).then_some(bytes));
+        self.layers.push(blobs);
     }
 
     /// The index that replaces `old`. One with the same layers stays as it is unless `force`d, since its tag may be
@@ -84,7 +93,13 @@ impl Builder {
         old: Option<Artifact>,
         force: bool,
     ) -> Result<Artifact> {
-        let start_files = match old.as_ref().filter(|old| !force && old.has_layers(&self.layers)) {
+        let same = old.as_ref().filter(|old| !force && old.has_layers(&self.layers));
+        let mut bundle = None;
+        if same.map_or(self.small.len() >= LEAST_BUNDLED, |old| old.bundle().is_some()) {
+            let bytes = self.small.concat();
+            target.push_blob(*bundle.insert(Digest::of(&bytes)), bytes.into()).await?;
+        }
+        let start_files = match same {
             Some(old) => old.start_files(),
             None => {
                 let contents =
@@ -94,6 +109,7 @@ impl Builder {
         };
         let mut artifact = Artifact::replacing(old, self.layers);
         artifact.set_start_files(&start_files);
+        artifact.set_bundle(bundle);
         Ok(artifact)
     }
 }

@@ -224,6 +224,11 @@ impl Catalog {
         Ok(bytes)
     }
 
+    /// Whether an index is stored, though it may be damaged.
+    pub fn has_index(&self, digest: Digest) -> bool {
+        self.root.entry(Dir::Indexes, digest.hex()).exists()
+    }
+
     /// A layer's table, from its stored index.
     pub fn table(&self, layer: &Layer) -> Result<Arc<Table>> {
         match self.just_checked(layer) {

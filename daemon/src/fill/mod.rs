@@ -38,7 +38,7 @@ pub use self::blobs::Blobs;
 pub use self::layer::LayerDownloads;
 pub use self::link::Links;
 pub use self::pack::{OpenPack, PackStream};
-pub use self::parts::download_index;
+pub use self::parts::{download_bundle, download_index};
 pub use self::source::SourceFinder;
 pub use self::store::{Cache, Store, count};
 pub use self::trace::Trace;

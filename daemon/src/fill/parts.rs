@@ -142,7 +142,15 @@ async fn receive(mut reader: BlobReader, link: &Link, out: mpsc::UnboundedSender
 
 /// One layer's index, checked against its digest. All indexes of its image have `total` bytes.
 pub async fn download_index(remote: &Remote, blob: &Descriptor, total: u64, link: Arc<Link>) -> Result<Bytes> {
-    let division = parts::of_index(blob.size, total, &link.estimate());
+    download(parts::of_index(blob.size, total, &link.estimate()), remote, blob, link).await
+}
+
+/// The same for a bundle of indexes.
+pub async fn download_bundle(remote: &Remote, blob: &Descriptor, link: Arc<Link>) -> Result<Bytes> {
+    download(parts::of_bundle(blob.size, &link.estimate()), remote, blob, link).await
+}
+
+async fn download(division: Division, remote: &Remote, blob: &Descriptor, link: Arc<Link>) -> Result<Bytes> {
     if division != Division::Whole && blob.size <= limits::INDEX.max {
         let (mut parts, mut bytes) = (Parts::new(division, remote.clone(), blob.clone(), link), Vec::new());
         while let Some(chunk) = parts.next().await? {

@@ -2,6 +2,7 @@
 
 mod cull;
 mod hold;
+mod indexes;
 mod layers;
 mod listing;
 mod mounts;

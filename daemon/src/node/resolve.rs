@@ -3,25 +3,25 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail, ensure};
-use erofs_blob::{Hash, LayerIndex, Stack, Tree};
-use futures_util::{FutureExt, StreamExt, TryStreamExt, future, stream};
-use lazuli_registry::artifact::{Artifact, LayerBlobs};
+use anyhow::{Context, Result, bail};
+use erofs_blob::Stack;
+use futures_util::{FutureExt, StreamExt, future, stream};
+use lazuli_registry::artifact::Artifact;
 use lazuli_registry::manifest::{Descriptor, Platform};
 use lazuli_registry::{self as registry, Client, Digest, Reference, Remote, Repository};
 
+use super::indexes::Indexes;
 use super::pulled::PulledImages;
 use super::runtime;
-use crate::catalog::{Catalog, Identity, Image, JustChecked, Layer, LayerFiles, LayerSet, LayerUse};
+use crate::catalog::{Catalog, Identity, Image, JustChecked, LayerSet, LayerUse};
 use crate::config::Config;
-use crate::fill::{Links, PackStream, download_index};
-use crate::metrics::{Cause, Metrics};
+use crate::fill::{Links, PackStream};
+use crate::metrics::Metrics;
 use crate::task::blocking;
 
 /// Connections opened beside the first request: for the parts of the pack and the indexes, and then for the first misses
 /// and guesses, which take two each.
 const WARM_CONNECTIONS: usize = 15;
-const PARALLEL_LAYERS: usize = 32;
 const LOCATED_LAYERS: usize = 4;
 /// How long a registry may take before an image that the node already knows is used as it is.
 const OFFLINE_AFTER: Duration = Duration::from_secs(3);
@@ -313,15 +313,8 @@ impl Resolver {
         if !is_warm {
             locate_largest(&self.client.remote(&repository), index, image, &artifact);
         }
-        let total = artifact.layers.iter().map(|blobs| blobs.index.size).fold(0, u64::saturating_add);
-        let layers: Vec<_> = artifact
-            .layers
-            .iter()
-            .zip(image.layers(artifact.layers.len()))
-            .map(|(blobs, layer)| self.layer(index, blobs, layer, total))
-            .collect();
-        let (layers, files, trees): (_, Vec<_>, _) =
-            stream::iter(layers).buffered(PARALLEL_LAYERS).try_collect().await?;
+        let sizes = image.layers(artifact.layers.len()).iter().map(|layer| layer.size).collect();
+        let (layers, files, trees) = self.indexes(index, &artifact).get(sizes).await?;
         let identity = Identity {
             repository,
             index_repository: index.repository().clone(),
@@ -355,51 +348,16 @@ impl Resolver {
         Ok(())
     }
 
-    /// Fetches one layer's index unless it is stored, and validates it. The image's indexes have `total` bytes.
-    async fn layer(
-        &self,
-        remote: &Remote,
-        blobs: &LayerBlobs,
-        layer: &Descriptor,
-        total: u64,
-    ) -> Result<(Layer, LayerFiles, Tree)> {
-        let index = self.index_blob(remote, &blobs.index, total).await?;
-        let (blobs, digest, size) = (blobs.clone(), layer.digest, layer.size);
-        let checked = blocking(move || {
-            let parsed = LayerIndex::decode(&index)?;
-            let (table, mut metadata) = (&parsed.table, parsed.metadata()?);
-            ensure!((table.layer().digest.0, table.layer().size) == (digest.0, size), "it describes another layer");
-            ensure!(
-                table.windows_size() == blobs.windows.as_ref().map_or(0, |blob| blob.size),
-                "its windows are missing"
-            );
-            let (diff_id, metadata_key) = (Digest(table.layer().diff_id.0), Hash::metadata_key(&metadata));
-            erofs_blob::set_uuid(&mut metadata, metadata_key);
-            let layer = Layer { blobs, size, diff_id, metadata_key, data_key: table.data_key(), pages: table.pages() };
-            Ok((layer, LayerFiles { index, table: parsed.table.into(), metadata }, parsed.tree))
-        });
-        checked.await.with_context(|| format!("cannot use the index of layer {digest}"))
-    }
-
-    async fn index_blob(&self, remote: &Remote, blob: &Descriptor, total: u64) -> Result<bytes::Bytes> {
-        let (catalog, digest) = (self.catalog.clone(), blob.digest);
-        if let Ok(stored) = blocking(move || catalog.index(digest)).await {
-            return Ok(stored.into());
-        }
-        let fetched = download_index(remote, blob, total, self.links.to(remote.repository())).await?;
-        self.metrics.count_fetched(Cause::Index, fetched.len());
-        Ok(fetched)
+    fn indexes<'a>(&'a self, remote: &'a Remote, artifact: &'a Artifact) -> Indexes<'a> {
+        Indexes { catalog: &self.catalog, links: &self.links, metrics: &self.metrics, remote, artifact }
     }
 
     /// Fetches again whichever of an image's indexes are missing or damaged on disk.
     pub async fn repair(&self, image: &Image) -> Result<()> {
         let remote = self.client.remote(&image.identity.index_repository);
-        let layers = image.identity.layers.iter().map(async |layer| {
-            let descriptor = Descriptor::new("", layer.blobs.layer, layer.size);
-            self.layer(&remote, &layer.blobs, &descriptor, u64::MAX).await.map(|(_, files, _)| files)
-        });
-        let (files, catalog, identity) =
-            (future::try_join_all(layers).await?, self.catalog.clone(), image.identity.clone());
+        let (layers, sizes) = image.identity.layers.iter().map(|layer| (layer.blobs.clone(), layer.size)).unzip();
+        let (_, files, _) = self.indexes(&remote, &Artifact { layers, pack: None }).get(sizes).await?;
+        let (catalog, identity) = (self.catalog.clone(), image.identity.clone());
         blocking(move || catalog.add(identity, &files).map(drop)).await
     }
 }

@@ -2,7 +2,9 @@
 
 use serde_json::json;
 
-use super::{ARTIFACT_TYPE, Artifact, LAYER_INDEX, LayerBlobs, PACK, START_ANNOTATION, WINDOWS};
+use super::{
+    ARTIFACT_TYPE, Artifact, BUNDLE, BUNDLE_ANNOTATION, LAYER_INDEX, LayerBlobs, PACK, START_ANNOTATION, WINDOWS,
+};
 use crate::manifest::{self, Descriptor, Manifest, OCI_CONFIG, OCI_MANIFEST};
 use crate::{Digest, Document, Error, Result, text};
 
@@ -37,6 +39,7 @@ impl Form {
         let annotated = artifact.layers.iter().flat_map(|blobs| {
             std::iter::once(&blobs.index).chain(&blobs.windows).map(|blob| {
                 let mut blob = blob.clone();
+                blob.annotations.remove(BUNDLE_ANNOTATION);
                 blob.annotations.insert(LAYER_ANNOTATION.into(), blobs.layer.into());
                 blob
             })
@@ -47,7 +50,7 @@ impl Form {
             media_type: Some(OCI_MANIFEST.into()),
             artifact_type: Some(ARTIFACT_TYPE.into()),
             config: Descriptor::of(EMPTY_TYPE, &config),
-            layers: annotated.chain(artifact.pack.clone()).collect(),
+            layers: annotated.chain(artifact.bundle()).chain(artifact.pack.clone()).collect(),
             subject: Some(Descriptor::new(&subject.media_type, subject.digest, subject.size)),
             annotations: [].into(),
         };
@@ -92,6 +95,7 @@ pub fn read(document: &Document, subject: Digest) -> Result<Artifact> {
             (LAYER_INDEX, Some(layer), _) => artifact.layers.push(LayerBlobs { layer, index: blob, windows: None }),
             (WINDOWS, Some(layer), Some(last)) if last.layer == layer => last.windows = Some(blob),
             (LAYER_INDEX | WINDOWS, ..) => return Err(invalid("has a blob that belongs to no layer")),
+            (BUNDLE, ..) => artifact.set_bundle(Some(blob.digest)),
             (PACK, ..) => artifact.pack = Some(blob),
             // Later releases may add blobs that this one can do without.
             _ => {}

@@ -15,6 +15,8 @@ pub const ARTIFACT_TYPE: &str = "application/vnd.lazuli.index.v1";
 pub const LAYER_INDEX: &str = "application/vnd.lazuli.layer.v1+zstd";
 /// One layer's gzip windows.
 pub const WINDOWS: &str = "application/vnd.lazuli.windows.v1";
+/// The small layer indexes of an image that has many, one after another.
+pub const BUNDLE: &str = "application/vnd.lazuli.bundle.v1";
 /// The pages that a recorded start touched.
 pub const PACK: &str = "application/vnd.lazuli.pack.v1+zstd";
 /// On a layer of an image's own manifest: the digest that the layer's index must have.
@@ -22,6 +24,10 @@ pub const BINDING_ANNOTATION: &str = "io.lazuli.index";
 
 /// On the top layer's index: a JSON list of the files that the image's entry point is known to read.
 const START_ANNOTATION: &str = "io.lazuli.start";
+/// In memory, on the top layer's index: the digest of the bundle. The manifest lists that as a blob of its own.
+const BUNDLE_ANNOTATION: &str = "io.lazuli.bundle";
+/// A larger index is not in the bundle.
+pub const MAX_BUNDLED_SIZE: u64 = 64 << 10;
 const TAG_SUFFIX: &str = ".lazuli";
 const DETACHED_TAG_PREFIX: &str = "lazuli-";
 
@@ -76,15 +82,39 @@ impl Artifact {
 
     /// The paths of the files that the image's entry point is known to read, in order. They are only a hint.
     pub fn start_files(&self) -> Vec<String> {
-        let list = self.layers.last().and_then(|top| top.index.annotations.get(START_ANNOTATION));
-        list.and_then(|list| serde_json::from_str(list).ok()).unwrap_or_default()
+        self.annotation(START_ANNOTATION).and_then(|list| serde_json::from_str(list).ok()).unwrap_or_default()
     }
 
-    /// Replaces the [`Artifact::start_files`], and those that a layer has brought from another image's index.
+    /// Replaces the [`Artifact::start_files`].
     pub fn set_start_files(&mut self, paths: &[String]) {
-        self.layers.iter_mut().for_each(|blobs| drop(blobs.index.annotations.remove(START_ANNOTATION)));
-        if let Some(top) = self.layers.last_mut().filter(|_| !paths.is_empty()) {
-            top.index.annotations.insert(START_ANNOTATION.into(), serde_json::json!(paths).to_string());
+        self.annotate(START_ANNOTATION, (!paths.is_empty()).then(|| serde_json::json!(paths).to_string()));
+    }
+
+    /// The layers' indexes that a bundle has, in its order.
+    pub fn bundled(&self) -> impl Iterator<Item = &Descriptor> {
+        self.layers.iter().map(|blobs| &blobs.index).filter(|index| index.size <= MAX_BUNDLED_SIZE)
+    }
+
+    /// The blob that has a copy of each [`Artifact::bundled`] index, if there is one.
+    pub fn bundle(&self) -> Option<Descriptor> {
+        let digest = self.annotation(BUNDLE_ANNOTATION)?.parse().ok()?;
+        Some(Descriptor::new(BUNDLE, digest, self.bundled().map(|index| index.size).sum()))
+    }
+
+    /// Replaces the [`Artifact::bundle`].
+    pub fn set_bundle(&mut self, digest: Option<Digest>) {
+        self.annotate(BUNDLE_ANNOTATION, digest.map(String::from));
+    }
+
+    fn annotation(&self, key: &str) -> Option<&String> {
+        self.layers.last()?.index.annotations.get(key)
+    }
+
+    /// A lower layer may have brought the annotation from the index of an image in which it is the top one.
+    fn annotate(&mut self, key: &str, value: Option<String>) {
+        self.layers.iter_mut().for_each(|blobs| drop(blobs.index.annotations.remove(key)));
+        if let Some((top, value)) = self.layers.last_mut().zip(value) {
+            top.index.annotations.insert(key.into(), value);
         }
     }
 

@@ -20,6 +20,7 @@ const FIRST_BYTES: u64 = 16 << 20;
 /// Parts that are requested once slow start has shown are over a round trip late. A smaller blob would not gain.
 const LEAST_DIVIDED_LATE: u64 = 2 << 20;
 const LEAST_INDEX_PART: u64 = 64 << 10;
+const BUNDLE_PART: u64 = 40 << 10;
 /// How much of the link's time the later parts take together. A start may be that far behind the download.
 const PARTS_TIME: Duration = Duration::from_millis(300);
 /// A part stays in memory until its turn.
@@ -48,8 +49,18 @@ pub fn of_pack(size: u64, link: &Estimate) -> Division {
 
 /// For one of an image's indexes, which have `total` bytes.
 pub fn of_index(size: u64, total: u64, link: &Estimate) -> Division {
-    let count = (size / (total / FIRST_PARTS).max(LEAST_INDEX_PART)).min(FIRST_PARTS);
-    if_faster((1..=count).map(|part| size - size / count * (count - part)).collect(), size, link)
+    if_faster(evenly(size, size / (total / FIRST_PARTS).max(LEAST_INDEX_PART)), size, link)
+}
+
+/// A bundle stands for many requests, so it is divided on any distant link, into parts that take two round trips.
+pub fn of_bundle(size: u64, link: &Estimate) -> Division {
+    let ends = evenly(size, size.div_ceil(BUNDLE_PART));
+    if_faster(ends, size, &Estimate { has_slow_start: true, ..*link })
+}
+
+fn evenly(size: u64, count: u64) -> Vec<u64> {
+    let count = count.min(FIRST_PARTS);
+    (1..=count).map(|part| size - size / count * (count - part)).collect()
 }
 
 fn if_faster(ends: Vec<u64>, size: u64, link: &Estimate) -> Division {
