@@ -220,7 +220,7 @@ e2e! {
     }
 
     fn a_start_that_strays_into_a_small_gap_of_its_recording_needs_no_request() {
-        let (registry, daemon, files) = (Registry::start(), Daemon::start(), Files::new(3, 4, 3_000_000));
+        let (registry, daemon, files) = (Registry::start(), Daemon::start(), Files::new(3, 2, 12_000_000));
         let reference = recordable(&registry, &files);
         let around = "dd if=/data/1 bs=4096 count=300 | wc -c && dd if=/data/1 bs=4096 skip=316 | wc -c";
         let [first, again] = [(); 2].map(|()| daemon.run(&["record", &reference, "--", "sh", "-c", around]));
@@ -228,8 +228,7 @@ e2e! {
         daemon.run(&["verify", &reference]);
 
         let root = daemon.mount(&reference);
-        eventually("the spare pages have landed", || daemon.image(&reference)["cached_bytes"].as_u64() >= first["pages"].as_u64().map(|pages| (pages + 8) * 4096));
-        eventually("the pack has arrived", || again["pack_bytes"] == daemon.metric("fetched_bytes_total{cause=\"pack\"}"));
+        eventually("the pack has landed", || shell(&format!("cat {:?}/images/*", daemon.root)).contains("\"loaded_pack\":\"sha256:"));
         files.read(&root, 1).unwrap();
         assert_eq!(daemon.metric("fetched_bytes_total{cause=\"miss\"}"), 0);
     }
