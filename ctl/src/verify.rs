@@ -128,20 +128,14 @@ fn verify_pack(mut file: &File, tables: &HashMap<Hash, Table>) -> Result<()> {
         return runs.iter().try_for_each(|run| Ok(reader.pages(run, table_of(run)?).map(drop)?));
     };
     // Each frame is read by itself, as a node may.
-    let mut runs = Vec::new();
-    let mut next = 0;
-    for (position, frame) in table.frames.iter().enumerate() {
-        let mut pages = pack::Decompressor::new((&mut input).take(frame.size.into()))?;
-        if position == 0 {
-            runs = pack::Parser::open(&mut pages)?.1;
-            table.check(runs.len())?;
-        }
+    let mut runs = table.read_runs(&mut input)?.into_iter();
+    for frame in &table.frames[1..] {
+        let mut pages = pack::Decompressor::of_frames((&mut input).take(frame.size.into()))?;
         let mut parser = pack::Parser::of_frames(&mut pages);
-        for run in &runs[next..][..frame.runs as usize] {
-            parser.pages(run, table_of(run)?)?;
+        for run in runs.by_ref().take(frame.runs as usize) {
+            parser.pages(&run, table_of(&run)?)?;
         }
-        next += frame.runs as usize;
-        ensure!(io::copy(&mut pages.take(1), &mut io::sink())? == 0, "a frame has more than its runs");
+        ensure!(pages.read(&mut [0])? == 0, "a frame has more than its runs");
     }
     Ok(())
 }

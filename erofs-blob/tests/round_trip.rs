@@ -255,11 +255,14 @@ fn the_table_of_frames_leads_to_each_frame_and_its_runs() {
     let mut rest = &bytes[..];
     let frames = pack::FrameTable::read(&mut rest).unwrap().unwrap();
     let table_size = bytes.len() - rest.len();
-    assert!(frames.check(runs.len()).is_ok() && frames.check(runs.len() + 1).is_err());
+    let mut wrong = frames.clone();
+    wrong.frames[1].runs += 1;
+    assert!(wrong.read_runs(rest).is_err());
+    assert_eq!(frames.read_runs(&mut rest).unwrap(), runs);
     assert_eq!((frames.frames.len(), frames.spare_runs, frames.frames[4].runs), (5, 2, 2));
-    for frame in &frames.frames {
+    for frame in &frames.frames[1..] {
         let own = rest.split_off(..frame.size as usize).unwrap();
-        let mut parser = pack::Parser::of_frames(pack::Decompressor::new(own).unwrap());
+        let mut parser = pack::Parser::of_frames(pack::Decompressor::of_frames(own).unwrap());
         (0..frame.runs).for_each(|_| assert!(parser.pages(&runs[0], &table).unwrap() == pages));
     }
     assert!(rest.is_empty());

@@ -326,15 +326,15 @@ e2e! {
     }
 
     fn a_pack_with_a_wrong_table_of_frames_is_harmless() {
-        let (registry, files) = (Registry::start(), Files::new(3, 4, 3_000_000));
+        let (registry, files) = (Registry::start(), Files::new(3, 6, 6_000_000));
         let reference = recordable(&registry, &files);
         Daemon::stopped("").run(&["record", &reference, "--", "sh", "-c", "cat /data/* | wc -c"]);
         let (remote, mut artifact) = (registry.remote("app"), artifact(&registry, "app"));
         let honest = RUNTIME.block_on(remote.blob(artifact.pack.as_ref().unwrap(), u64::MAX)).unwrap();
-        // The count of spare runs, and the second frame's runs and size.
-        for at in [11, 20, 25] {
+        // The count of spare runs; the second frame's runs; its size; and an empty first frame before an endless second.
+        for (at, bytes) in [(11, &[1][..]), (22, &[1]), (24, &[9, 0, 0, 0]), (16, &[0, 0, 0, 0, 1, 0, 0, 0, 255, 255, 255, 255])] {
             let (daemon, mut forged) = (Daemon::start(), honest.to_vec());
-            forged[at] ^= 1;
+            forged[at..][..bytes.len()].copy_from_slice(bytes);
             RUNTIME.block_on(remote.push_blob(artifact.pack.insert(Descriptor::of(PACK, &forged)).digest, forged.into())).unwrap();
             RUNTIME.block_on(remote.push_artifact(&registry.document("app").descriptor, &artifact)).unwrap();
             let root = daemon.mount(&reference);

@@ -2,12 +2,12 @@
 //!
 //! It is a skippable frame, so a reader that knows nothing of it passes over it.
 
-use std::io::BufRead;
+use std::io::{BufRead, Read};
 
 use zerocopy::little_endian::U32;
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
-use super::take;
+use super::{Decompressor, Parser, Run, take};
 use crate::{Error, Result, limits};
 
 /// One of zstd's sixteen numbers for a skippable frame. No other frame starts with the same byte.
@@ -60,16 +60,17 @@ impl FrameTable {
         Ok(Some(Self { spare_runs: spare_runs.get(), frames: frames.collect::<Result<_>>()? }))
     }
 
-    /// Checks that the frames hold `runs` runs, none of them in the first.
-    pub fn check(&self, runs: usize) -> Result<()> {
+    /// Reads the first frame and no further, and returns its list of runs, which the other frames hold between them.
+    pub fn read_runs(&self, input: impl BufRead) -> Result<Vec<Run>> {
+        let disagrees = || Error::index("the pack's table of frames disagrees with its list of runs");
+        let first = self.frames.first().filter(|first| first.runs == 0).ok_or_else(disagrees)?;
+        let mut list = Decompressor::of_frames(input.take(first.size.into()))?;
+        let runs = Parser::open(&mut list)?.1;
         let held: u64 = self.frames.iter().map(|frame| u64::from(frame.runs)).sum();
-        if held != runs as u64
-            || u64::from(self.spare_runs) > held
-            || self.frames.first().is_none_or(|first| first.runs > 0)
-        {
-            return Err(Error::index("the pack's table of frames disagrees with its list of runs"));
+        if list.read(&mut [0])? > 0 || held != runs.len() as u64 || u64::from(self.spare_runs) > held {
+            return Err(disagrees());
         }
-        Ok(())
+        Ok(runs)
     }
 
     pub(super) fn to_bytes(&self) -> Result<Vec<u8>> {

@@ -21,6 +21,8 @@ use crate::{Error, FORMAT_VERSION, Hash, PAGE_SIZE, Pages, Result, Span, Table, 
 const MAGIC: [u8; 8] = *b"LAZULIPK";
 /// 4 MiB. Python's pack is 5% larger in frames of this size than in one, and 7% in frames of half of it.
 const FRAME_PAGES: usize = 1024;
+/// 8 MiB, which is the window of level 19.
+const FRAME_WINDOW_LOG: u32 = 23;
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
@@ -69,7 +71,8 @@ pub fn write_with_table(
     let sizes = write_frames(&mut out, &[recorded, spare].concat(), &frames, span_of)?;
     table.frames.iter_mut().zip(sizes).for_each(|(frame, size)| frame.size = count(size).get());
     out.seek(SeekFrom::Start(start))?;
-    Ok(out.write_all(&table.to_bytes()?)?)
+    out.write_all(&table.to_bytes()?)?;
+    Ok(out.seek(SeekFrom::End(0)).map(drop)?)
 }
 
 fn count(count: usize) -> U32 {
@@ -156,8 +159,17 @@ pub struct Decompressor<R: BufRead>(zstd::Decoder<'static, R>);
 impl<R: BufRead> Decompressor<R> {
     /// Decompresses the pack in `input`.
     pub fn new(input: R) -> std::io::Result<Self> {
+        Self::with_window(input, limits::ZSTD_WINDOW_LOG)
+    }
+
+    /// For frames that a [`FrameTable`] lists. Several are decompressed at once, so each may take less memory.
+    pub fn of_frames(input: R) -> std::io::Result<Self> {
+        Self::with_window(input, FRAME_WINDOW_LOG)
+    }
+
+    fn with_window(input: R, log: u32) -> std::io::Result<Self> {
         let mut decoder = zstd::Decoder::with_buffer(input)?;
-        decoder.window_log_max(limits::ZSTD_WINDOW_LOG).map(|()| Self(decoder))
+        decoder.window_log_max(log).map(|()| Self(decoder))
     }
 }
 

@@ -10,7 +10,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let compressed = zstd::bulk::compress(input, -5).unwrap();
     pack::Reader::open(&compressed[..]).ok();
     pack::read_long_runs(&mut &input[..]).ok();
-    pack::FrameTable::read(&mut &input[..]).ok().flatten().map(|table| table.check(input.len()));
+    pack::FrameTable::read(&mut &input[..]).ok().flatten().map(|table| table.read_runs(&compressed[..]));
     let Ok(table) = LayerIndex::decode_table(&compressed).map(Arc::new) else { return };
     for at in 0..table.segments().len() {
         let pages = table.segment_pages(at..at + 1);

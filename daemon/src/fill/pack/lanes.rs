@@ -20,9 +20,10 @@ pub type Sender = mpsc::Sender<io::Result<Bytes>>;
 /// A pack, once what precedes its frames has arrived.
 pub struct Opened {
     pub long_runs: Vec<Run>,
-    /// Without a table there is one lane.
-    pub table: Option<FrameTable>,
-    /// Of `n` lanes, each yields every `n`th frame, decompressed.
+    /// Its table and its list of runs. Without a table there is one lane, which begins with the list.
+    pub table: Option<(FrameTable, Vec<Run>)>,
+    /// Of `n` lanes, each yields every `n`th of the other frames, decompressed. One that is neither read nor dropped holds
+    /// up all.
     pub lanes: Vec<Chunks>,
 }
 
@@ -32,7 +33,7 @@ pub fn start() -> (Sender, oneshot::Receiver<io::Result<Opened>>) {
     // If no thread can be started, the pack ends at once and readers fetch for themselves.
     spawn(move || match open(&mut input) {
         Ok((opened, lanes)) => {
-            let sizes = opened.table.iter().flat_map(|table| &table.frames).map(|frame| frame.size as usize);
+            let sizes = opened.table.iter().flat_map(|(table, _)| &table.frames[1..]).map(|frame| frame.size as usize);
             let sizes = Vec::from_iter(sizes.chain(opened.table.is_none().then_some(usize::MAX)));
             report.send(Ok(opened)).ok();
             deal(input, &sizes, &lanes);
@@ -51,14 +52,23 @@ fn spawn(work: impl FnOnce() + Send + 'static) -> io::Result<()> {
 fn open(input: &mut Chunks) -> io::Result<(Opened, Vec<Sender>)> {
     let long_runs = read_long_runs(input).map_err(io::Error::other)?;
     let table = FrameTable::read(input).map_err(io::Error::other)?;
+    let table = table.map(|table| table.read_runs(&mut *input).map(|runs| (table, runs)));
+    let table = table.transpose().map_err(io::Error::other)?;
+    let start = if table.is_some() { Decompressor::of_frames } else { Decompressor::new };
     let most = available_parallelism().map_or(1, usize::from).min(MAX_LANES);
     let lane = |_| {
         let ((sender, compressed), (out, pieces)) =
             (Chunks::channel(BUFFERED_CHUNKS), Chunks::channel(BUFFERED_PIECES));
-        spawn(move || drop(decompress(compressed, &out).map_err(|error| out.blocking_send(Err(error)))))?;
+        spawn(move || {
+            drop(
+                start(compressed)
+                    .and_then(|input| decompress(input, &out))
+                    .map_err(|error| out.blocking_send(Err(error))),
+            )
+        })?;
         Ok((sender, pieces))
     };
-    let count = table.as_ref().map_or(1, |table| table.frames.len().min(most));
+    let count = table.as_ref().map_or(1, |(table, _)| table.frames.len().min(most));
     let (senders, lanes) = (0..count).map(lane).collect::<io::Result<_>>()?;
     Ok((Opened { long_runs, table, lanes }, senders))
 }
@@ -77,8 +87,7 @@ fn deal(mut input: Chunks, frame_sizes: &[usize], lanes: &[Sender]) {
     }
 }
 
-fn decompress(input: Chunks, output: &Sender) -> io::Result<()> {
-    let mut input = Decompressor::new(input)?;
+fn decompress(mut input: Decompressor<Chunks>, output: &Sender) -> io::Result<()> {
     loop {
         let mut piece = vec![0; PIECE_SIZE];
         let len = input.read(&mut piece)?;

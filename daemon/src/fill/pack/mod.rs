@@ -134,21 +134,26 @@ async fn fetch_long_run(blobs: &HashMap<Hash, Arc<Blob>>, run: Run) -> Result<()
 
 fn unpack(
     targets: &Targets,
-    table: Option<FrameTable>,
+    table: Option<(FrameTable, Vec<Run>)>,
     lanes: Vec<Chunks>,
     landed: &(impl Fn(&Run) + Sync),
 ) -> Result<()> {
     let _priority = targets.blobs.values().next().map(|blob| blob.reads.traffic.prioritize());
-    let mut lanes = lanes.into_iter();
-    let (first, runs) = Parser::open(lanes.next().context("the pack has no frames")?)?;
-    table.iter().try_for_each(|table| table.check(runs.len()))?;
-    let recorded = runs.len() - table.as_ref().map_or(0, |table| table.spare_runs as usize);
+    let (parsers, runs, frames, spare): (Vec<_>, _, Vec<_>, _) = match table {
+        Some((table, runs)) => {
+            let frames = table.frames[1..].iter().map(|frame| frame.runs as usize).collect();
+            (lanes.into_iter().map(Parser::of_frames).collect(), runs, frames, table.spare_runs as usize)
+        }
+        None => {
+            let (parser, runs) = Parser::open(lanes.into_iter().next().context("the pack has no lane")?)?;
+            (vec![parser], runs, vec![usize::MAX], 0)
+        }
+    };
+    let recorded = runs.len() - spare;
     targets.announce(&runs, recorded);
 
-    let parsers = Vec::from_iter([first].into_iter().chain(lanes.map(Parser::of_frames)));
     let is_needed = |run: &Run| targets.blobs.get(&run.blob).is_some_and(|blob| !blob.has(&run.pages));
     let needed = runs.iter().rposition(is_needed).map_or(0, |last| last + 1);
-    let frames = table.map_or(vec![runs.len()], |table| table.frames.iter().map(|frame| frame.runs as usize).collect());
     let (mut dealt, mut positions) = (vec![Vec::new(); parsers.len()], 0..needed);
     for (frame, count) in frames.into_iter().enumerate() {
         dealt[frame % parsers.len()].extend(positions.by_ref().take(count));
