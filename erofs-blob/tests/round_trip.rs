@@ -269,3 +269,15 @@ fn the_table_of_frames_leads_to_each_frame_and_its_runs() {
     assert_eq!(pack::FrameTable::read(&mut &bytes[table_size..]).unwrap(), None);
     (1..table_size).for_each(|len| assert!(pack::FrameTable::read(&mut &bytes[..len]).is_err()));
 }
+
+#[test]
+fn each_page_of_a_file_leads_back_to_one_of_its_paths() {
+    let Indexed { index: LayerIndex { table, tree }, .. } = indexed(<[u8]>::to_vec);
+    let (files, stack) = (erofs_blob::Files::of(&tree), erofs_blob::Stack(vec![tree.clone()]));
+    let all = Vec::from_iter(files.with(0..table.pages()));
+    assert!(all.len() > 1 && all.is_sorted_by(|left, right| left.0.end <= right.0.start));
+    for (pages, id) in all {
+        assert_eq!(stack.file(&files.path(*id)).unwrap().pages(), *pages);
+        assert_eq!(Vec::from_iter(files.with(pages.end - 1..pages.end)), [&(pages.clone(), *id)]);
+    }
+}

@@ -199,8 +199,10 @@ async fn apply(
     let Some((feed, preloader)) = started else { return pack.apply(|_| ()).await };
     let without_long_runs = readahead.iter().filter(|&&(blob, _)| pack.listed_pages(blob) == 0);
     let minimal = Vec::from_iter(without_long_runs.map(|(_, small)| small.minimize()));
-    // Without the preloader a start is only slower.
-    let (applied, _) = future::join(pack.apply(move |run| feed.push(run)), preloader).await;
-    drop(minimal);
-    applied
+    let preloaded = async {
+        // Without the preloader a start is only slower.
+        tokio::time::timeout(LONGEST_START, preloader).await.ok();
+        drop(minimal);
+    };
+    future::join(pack.apply(move |run| feed.push(run)), preloaded).await.0
 }

@@ -20,6 +20,9 @@ impl<'a> Files<'a> {
         let mut directories = vec![Tree::ROOT];
         while let Some(directory) = directories.pop() {
             for (name, &id) in tree[directory].children().into_iter().flatten() {
+                if !names[id].1.is_empty() {
+                    continue;
+                }
                 names[id] = (directory, name);
                 match tree[id].content {
                     Content::Directory { .. } => directories.push(id),
