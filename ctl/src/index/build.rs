@@ -102,9 +102,13 @@ impl Builder {
         let start_files = match same {
             Some(old) => old.start_files(),
             None => {
-                let contents =
-                    Contents { stack: Stack(self.trees), tables: &self.tables, layers: &self.layers, origin, target };
-                predict::start_files(&contents, &source.image.parse_config(&source.config)?.process).await
+                let (stack, failure) = (Stack(self.trees), Default::default());
+                let contents = Contents { stack, tables: &self.tables, layers: &self.layers, origin, target, failure };
+                let files = predict::start_files(&contents, &source.image.parse_config(&source.config)?.process).await;
+                if let Some(error) = contents.failure.get() {
+                    tracing::warn!(%error, "the index lacks some of the entry point's libraries; --force tries again");
+                }
+                files
             }
         };
         let mut artifact = Artifact::replacing(old, self.layers);

@@ -16,6 +16,9 @@ const MAX_STRING: u64 = 4096;
 /// Linkers put the strings that a dynamic section names side by side, so they are read at once, up to this size.
 const MAX_STRINGS: u64 = 4 << 20;
 
+/// The most libraries, and directories, that are taken from one list.
+pub const MAX_NAMES: usize = 100;
+
 #[derive(Default)]
 pub struct Needs {
     pub interpreter: Option<String>,
@@ -56,9 +59,11 @@ pub async fn needs(contents: &Contents<'_>, file: &Found, head: &[u8]) -> Result
     let strings =
         read(loaded.context("its strings are not in the file")?, (last - first).min(MAX_STRINGS) + MAX_STRING).await?;
     let texts = |tags| values(tags).filter_map(|at| string_at(&strings, at - first));
-    needs.libraries = texts(&[DT_NEEDED]).collect();
-    needs.directories =
-        texts(&[DT_RPATH, DT_RUNPATH]).flat_map(|list| Vec::from_iter(list.split(':').map(String::from))).collect();
+    needs.libraries = texts(&[DT_NEEDED]).take(MAX_NAMES).collect();
+    needs.directories = texts(&[DT_RPATH, DT_RUNPATH])
+        .flat_map(|list| Vec::from_iter(list.split(':').map(String::from)))
+        .take(MAX_NAMES)
+        .collect();
     Ok(needs)
 }
 

@@ -1,13 +1,17 @@
 //! What an image's start will read, as far as that is known without running it: the programs that its entry point names,
 //! their interpreters, and their libraries.
 
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
 use anyhow::Result;
 use erofs_blob::{Found, PAGE_SIZE};
 use futures_util::{StreamExt, stream};
+use lazuli_registry::artifact::MAX_START_FILES;
 use lazuli_registry::manifest::Process;
 
 use super::contents::Contents;
-use super::elf;
+use super::elf::{self, MAX_NAMES};
 
 pub const DEFAULT_PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
 /// Where the loaders of glibc and musl look for a library that their cache does not list.
@@ -16,22 +20,22 @@ const LIBRARY_PATH: &str = "/lib/x86_64-linux-gnu:/usr/lib/x86_64-linux-gnu:/lib
 const LOADER_CACHE: &str = "/etc/ld.so.cache";
 const MAX_LOADER_CACHE: u64 = 1 << 20;
 /// The list is part of the index's manifest.
-const MAX_FILES: usize = 64;
 const MAX_PATH: usize = 256;
-/// Of the entry point's words, and of one file's libraries and directories.
-const MAX_NAMES: usize = 100;
+/// Of all paths together. A real image takes a few hundred.
+const MAX_LOOKUPS: usize = 5000;
 const PARALLEL_FILES: usize = 8;
 
 struct Predictor<'a> {
     contents: &'a Contents<'a>,
     process: &'a Process,
-    /// The paths in the loader's cache.
-    cached_libraries: Vec<String>,
+    /// The first path in the loader's cache for each name.
+    cached_libraries: HashMap<String, String>,
+    lookups: AtomicUsize,
 }
 
 /// The paths, the programs first. A file that cannot be read is listed, but not what it needs.
 pub async fn start_files(contents: &Contents<'_>, process: &Process) -> Vec<String> {
-    let mut predictor = Predictor { contents, process, cached_libraries: Vec::new() };
+    let mut predictor = Predictor { contents, process, cached_libraries: HashMap::new(), lookups: 0.into() };
     // What follows the program may be another, as after `tini --` or in `sh -c`, or a script for it.
     let arguments = [&process.entrypoint, &process.cmd].into_iter().flatten().flatten();
     let words = arguments
@@ -41,14 +45,19 @@ pub async fn start_files(contents: &Contents<'_>, process: &Process) -> Vec<Stri
     if let Some(cache) = predictor.file(LOADER_CACHE).filter(|_| !next.is_empty()) {
         let bytes = contents.read(&cache, 0..MAX_LOADER_CACHE).await.unwrap_or_default();
         let strings = bytes.split(|&byte| byte == 0).filter_map(|string| str::from_utf8(string).ok());
-        predictor.cached_libraries = strings.filter(|string| string.starts_with('/')).map(String::from).collect();
+        for path in strings.filter(|string| string.starts_with('/')) {
+            let name = path.rsplit('/').next().unwrap_or_default();
+            predictor.cached_libraries.entry(name.into()).or_insert_with(|| path.into());
+        }
     }
 
     let mut paths = Vec::new();
     while !next.is_empty() {
         next.retain(|file| {
             let path = String::from_utf8(file.path.clone()).ok().filter(|path| path.len() <= MAX_PATH);
-            path.filter(|path| paths.len() < MAX_FILES && !paths.contains(path)).map(|path| paths.push(path)).is_some()
+            path.filter(|path| paths.len() < MAX_START_FILES && !paths.contains(path))
+                .map(|path| paths.push(path))
+                .is_some()
         });
         let needed = stream::iter(&next).map(|file| predictor.needed_by(file)).buffered(PARALLEL_FILES);
         next = needed.flat_map(|files| stream::iter(files.unwrap_or_default())).collect().await;
@@ -67,17 +76,13 @@ impl Predictor<'_> {
         let needs = elf::needs(self.contents, file, &head).await?;
         let path = String::from_utf8_lossy(&file.path);
         let origin = path.rsplit_once('/').map_or("", |(directory, _)| directory);
-        let own = needs
-            .directories
-            .iter()
-            .take(MAX_NAMES)
-            .map(|own| own.replace("${ORIGIN}", origin).replace("$ORIGIN", origin));
+        let own = needs.directories.iter().map(|own| own.replace("${ORIGIN}", origin).replace("$ORIGIN", origin));
         let set = self
             .variable("LD_LIBRARY_PATH")
             .into_iter()
             .flat_map(|list| list.split(':').take(MAX_NAMES).map(String::from));
         let directories = Vec::from_iter(own.chain(set));
-        let libraries = needs.libraries.iter().take(MAX_NAMES).filter_map(|name| self.library(name, &directories));
+        let libraries = needs.libraries.iter().filter_map(|name| self.library(name, &directories));
         Ok(needs.interpreter.and_then(|path| self.file(&path)).into_iter().chain(libraries).collect())
     }
 
@@ -96,7 +101,7 @@ impl Predictor<'_> {
             return self.file(name);
         }
         let within = |directory: &str| format!("{directory}/{name}");
-        let cached = self.cached_libraries.iter().filter(|path| path.rsplit('/').next() == Some(name)).cloned();
+        let cached = self.cached_libraries.get(name).cloned();
         let mut paths =
             directories.iter().map(|own| within(own)).chain(cached).chain(LIBRARY_PATH.split(':').map(within));
         paths.find_map(|path| self.file(&path))
@@ -104,7 +109,8 @@ impl Predictor<'_> {
 
     fn file(&self, path: &str) -> Option<Found> {
         let directory = self.process.working_dir.as_deref().filter(|_| !path.starts_with('/')).unwrap_or_default();
-        self.contents.stack.file(format!("{directory}/{path}").as_bytes())
+        let is_allowed = directory.len() + path.len() <= MAX_PATH && self.lookups.fetch_add(1, Relaxed) < MAX_LOOKUPS;
+        self.contents.stack.file(is_allowed.then(|| format!("{directory}/{path}"))?.as_bytes())
     }
 
     fn variable(&self, name: &str) -> Option<&str> {

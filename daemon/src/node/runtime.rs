@@ -2,6 +2,7 @@
 
 use erofs_blob::pack::Run;
 use erofs_blob::{Stack, limits};
+use lazuli_registry::artifact::MAX_START_FILES;
 
 use crate::catalog::Layer;
 
@@ -28,7 +29,6 @@ const MAX_PAGES: usize = 1024;
 /// 8 MiB. A start reads little of a larger file, and the ends of this many pages for certain.
 const MAX_WHOLE_PAGES: usize = 2048;
 const END_PAGES: u32 = 64;
-const MAX_START_FILES: usize = 64;
 
 /// One run for each of those files that the image has.
 pub fn files(stack: &Stack, layers: &[Layer]) -> Vec<Run> {

@@ -26,6 +26,8 @@ pub const BINDING_ANNOTATION: &str = "io.lazuli.index";
 const START_ANNOTATION: &str = "io.lazuli.start";
 /// In memory, on the top layer's index: the digest of the bundle. The manifest lists that as a blob of its own.
 const BUNDLE_ANNOTATION: &str = "io.lazuli.bundle";
+/// The most [`Artifact::start_files`].
+pub const MAX_START_FILES: usize = 64;
 /// A larger index is not in the bundle.
 pub const MAX_BUNDLED_SIZE: u64 = 64 << 10;
 const TAG_SUFFIX: &str = ".lazuli";
