@@ -43,6 +43,8 @@ e2e! {
         assert_eq!(index(&reference)["start_files"], json!(["/app/main.py", "/bin/python3.11"]));
 
         let root = daemon.mount(&reference);
+        // An image with the same layers and no entry point.
+        daemon.mount(&registry.publish("other", &layers));
         files.check(&root);
         settle(daemon.pid());
         assert!(daemon.image(&reference)["cached_bytes"].as_u64() < Some(100_000));

@@ -17,6 +17,8 @@ use crate::metrics::Cause;
 
 /// The entry point's program, and one more, since the first may be a script that came with a neighbour.
 const TELLING_FILES: usize = 2;
+/// Of the images that share a blob, the latest that were readied.
+const MAX_STARTS: usize = 8;
 
 /// The files that a start is known to read and that are missing, shared by its image's blobs until they are requested.
 /// The lock is taken before a blob's.
@@ -57,22 +59,29 @@ impl Blob {
             let blob = blobs.iter().find(|blob| blob.key == file.blob && !blob.has(&file.pages))?;
             Some((Arc::downgrade(blob), file.pages.clone()))
         });
-        let files = Arc::new(Mutex::new(missing.collect()));
-        blobs.iter().for_each(|blob| blob.state.lock().start_files = Arc::clone(&files));
+        let files = StartFiles::new(Mutex::new(missing.collect()));
+        if files.lock().is_empty() {
+            return;
+        }
+        for blob in blobs {
+            let starts = &mut blob.state.lock().starts;
+            starts.drain(..(starts.len() + 1).saturating_sub(MAX_STARTS));
+            starts.push(files.clone());
+        }
     }
 
     pub(super) fn fetch_start_files(&self, missed: &Range<u32>) {
-        let files = self.state.lock().start_files.clone();
-        let mut files = files.lock();
         let is_missed = |(blob, pages): &(Weak<Self>, Range<u32>)| {
             std::ptr::eq(blob.as_ptr(), self) && pages.contains(&missed.start)
         };
-        if !files.iter().take(TELLING_FILES).any(is_missed) {
-            return;
-        }
-        let mut allowance = start::Allowance::default();
-        for (blob, pages) in files.drain(..).filter_map(|(blob, pages)| Some((blob.upgrade()?, pages))) {
-            blob.carry_out(&mut blob.state.lock(), None, |view, _| start::plan(view, &pages, &mut allowance));
+        let starts = self.state.lock().starts.clone();
+        for mut files in
+            starts.iter().map(|files| files.lock()).filter(|files| files.iter().take(TELLING_FILES).any(is_missed))
+        {
+            let mut allowance = start::Allowance::default();
+            for (blob, pages) in files.drain(..).filter_map(|(blob, pages)| Some((blob.upgrade()?, pages))) {
+                blob.carry_out(&mut blob.state.lock(), None, |view, _| start::plan(view, &pages, &mut allowance));
+            }
         }
     }
 

@@ -69,7 +69,7 @@ struct State {
     fetches: Vec<Arc<Fetch>>,
     packs: Vec<Pack>,
     history: History,
-    start_files: ahead::StartFiles,
+    starts: Vec<ahead::StartFiles>,
     spent: Spent,
 }
 
