@@ -44,7 +44,9 @@ impl Indexes<'_> {
 
     async fn layer(&self, blobs: &LayerBlobs, size: u64, unbundled: &Unbundled) -> Result<(Layer, LayerFiles, Tree)> {
         let index = self.blob(&blobs.index, unbundled).await?;
-        let (digest, blobs) = (blobs.layer, blobs.clone());
+        let (digest, mut blobs) = (blobs.layer, blobs.clone());
+        // These are about one image, and the layer's record may come to be part of another's.
+        blobs.index.annotations.clear();
         let checked = blocking(move || {
             let parsed = LayerIndex::decode(&index)?;
             let (table, mut metadata) = (&parsed.table, parsed.metadata()?);

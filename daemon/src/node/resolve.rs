@@ -277,6 +277,8 @@ impl Resolver {
             match outcome {
                 Ok(Some(found)) => return Ok(found),
                 Ok(None) => {}
+                // It was asked only once, which is no reason to prefer the next.
+                Err(error) if image.is_none() => return Err(error),
                 Err(error) => failure = Some(error),
             }
         }
