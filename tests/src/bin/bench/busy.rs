@@ -1,6 +1,6 @@
 //! Recorded starts on a node whose every core is taken, and how often they wait for the daemon.
 
-use std::cell::Cell;
+use std::cell::RefCell;
 use std::path::PathBuf;
 use std::process::Command;
 
@@ -19,7 +19,7 @@ pub fn measure(registry: &Registry) {
         index(&push(registry, &name, workload.image));
         record(registry, &name, workload.command);
         let [calm, busy] = [0, std::thread::available_parallelism().unwrap().get()].map(|spinners| {
-            let counts = Cell::new([0; 3]);
+            let counts = RefCell::new(Vec::new());
             let samples = over(registry, NEAR, &|host| {
                 let (daemon, spin) =
                     (daemon(), |_| Running::spawn(Command::new("sh").args(["-c", "while :; do :; done"])));
@@ -32,12 +32,15 @@ pub fn measure(registry: &Registry) {
                 let (cold, requests) = (switches(), daemon.metric("kernel_requests_total"));
                 workload.run(&root);
                 let waits = (cold - before).saturating_sub(switches() - cold);
-                counts.set([waits, requests, daemon.metric("misses_total")]);
+                counts.borrow_mut().push([waits, requests, daemon.metric("misses_total")]);
                 seconds
             });
-            let ([waits, requests, misses], node) = (counts.get(), if spinners == 0 { "calm" } else { "busy" });
+            let mut counts = counts.into_inner();
+            counts.sort();
+            let ([waits, requests, misses], most) = (counts[counts.len() / 2], counts[counts.len() - 1][0]);
+            let node = if spinners == 0 { "calm" } else { "busy" };
             println!(
-                "  {:6} {node}  {}  {waits} waits, {requests} kernel requests, {misses} misses",
+                "  {:6} {node}  {}  {waits} waits (at most {most}), {requests} kernel requests, {misses} misses",
                 workload.name,
                 samples.describe()
             );
