@@ -13,6 +13,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use erofs_blob::Hash;
+use futures_util::FutureExt;
 use prometheus_client::metrics::counter::Counter;
 use rustix::io::fcntl_dupfd_cloexec;
 use rustix::mount::{MountFlags, mount_remount};
@@ -28,13 +29,16 @@ use super::listener::Listener;
 use super::sparse::{Access, SparseCache};
 use super::{Frontend, JOURNAL, Kind, Mountable, OpenBlobs};
 use crate::fill::Blobs;
-use crate::mount::{Erofs, is_erofs};
+use crate::mount::{Erofs, is_erofs, preload};
 use crate::root::{Dir, Root};
 use crate::sys;
 
 const USUAL_PENDING: usize = SLOTS / 2;
 /// While the journal is full, how often the listener checks whether a blob has begun to load. See [`Limits`].
 const LOADING_POLL: Duration = Duration::from_millis(20);
+
+/// A reader that has overtaken the preloader waits this long for it. It would otherwise go on to ask for each page alone.
+const HEAD_START: Duration = Duration::from_millis(1);
 
 /// How many events may be pending. Each holds a descriptor, and the kernel denies one for which it finds none.
 #[derive(Clone, Copy)]
@@ -135,7 +139,15 @@ impl Server {
         self.cache.offer_unwatched(event.inode.get(), &fd);
         let loaded = self.cache.loaded(&self.blobs, event.inode.get());
         // Our own accesses are to a file that we opened while it was marked; we never read through a mount.
-        if event.pid == std::process::id() || loaded.is_some_and(|(blob, _)| blob.hit(&event.pages(blob.pages))) {
+        let is_own = event.pid == std::process::id();
+        let hit = loaded.map(|(blob, _)| blob).filter(|blob| !is_own && blob.hit(&event.pages(blob.pages)));
+        if hit
+            .as_ref()
+            .is_some_and(|blob| preload::is_beside(event.pid.get()) && blob.is_in_pack(event.pages(blob.pages).start))
+        {
+            let this = self.clone();
+            tokio::spawn(tokio::time::sleep(HEAD_START).map(move |()| this.answer(slot, Some(fd), ALLOW)));
+        } else if is_own || hit.is_some() {
             self.answer(slot, Some(fd), ALLOW);
         } else if self.journal.pending() > limits.while_loading {
             self.answer(slot, Some(fd), DENY);
