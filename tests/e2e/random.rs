@@ -82,7 +82,11 @@ impl World {
                 (self.is_readable(repository) && self.tags.get(repository) == self.pulled.get(repository))
                     .then_some(())?;
                 // An image that containerd has downloaded in full has nothing to pin.
-                (self.node.daemon.image(&reference)["size_bytes"].as_u64() > Some(0)).then_some(())?;
+                // A pinned image that the tag once stood for is listed under the same name.
+                let digest = self.node.registry.document(repository).descriptor.digest.to_string();
+                let has_data =
+                    |row: &serde_json::Value| row["digest"] == digest && row["size_bytes"].as_u64() > Some(0);
+                self.node.daemon.run(&["ls"]).as_array()?.iter().any(has_data).then_some(())?;
                 self.node.daemon.run(&["prefetch", "--pin", &reference]);
                 self.pinned.insert(repository);
                 "pin"
