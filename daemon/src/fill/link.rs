@@ -46,9 +46,11 @@ pub struct Link {
 
 impl Default for Link {
     fn default() -> Self {
-        let meter = Meter::new(Instant::now()).into();
+        let mut meter = Meter::new(Instant::now());
+        // Background work is in no hurry, and leaves three quarters of the cores to the containers.
+        meter.estimate.background_cores = std::thread::available_parallelism().map_or(1, usize::from) / 4;
         Self {
-            meter,
+            meter: meter.into(),
             backlog: watch::Sender::new(0),
             layer_backlog: watch::Sender::new(0),
             guesses: Mutex::default(),

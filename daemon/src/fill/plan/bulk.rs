@@ -1,8 +1,6 @@
 //! The plan for prefetch and background completion: the missing pages in order, in requests of bounded duration.
 
 use std::ops::Range;
-use std::sync::LazyLock;
-use std::thread::available_parallelism;
 use std::time::Duration;
 
 use rangemap::RangeSet;
@@ -16,15 +14,13 @@ const PREFETCH_TIME: Duration = Duration::from_secs(1);
 const BACKGROUND_TIME: Duration = Duration::from_millis(200);
 /// Enough to hide round trips and keep every core of a small node decoding.
 const LEAST_PREFETCHES: usize = 4;
-/// Background work is in no hurry. A fetch can keep a core busy, and it leaves three quarters of those to containers.
-static MOST_IN_BACKGROUND: LazyLock<usize> = LazyLock::new(|| available_parallelism().map_or(1, usize::from) / 4);
 const REQUEST_BYTES: Range<u64> = 1 << 20..16 << 20;
 
 /// How many requests of this cause may be under way on one link.
 pub fn connections(link: &Estimate, cause: Cause) -> usize {
     match cause {
         Cause::Prefetch => link.connections().max(LEAST_PREFETCHES),
-        _ => link.connections().min(*MOST_IN_BACKGROUND).max(*CONNECTIONS.start()),
+        _ => link.connections().min(link.background_cores).max(*CONNECTIONS.start()),
     }
 }
 

@@ -10,6 +10,7 @@ const INITIAL: Estimate = Estimate {
     round_trip: Duration::from_millis(10),
     connection_rate: None,
     has_slow_start: false,
+    background_cores: 0,
 };
 /// A smaller or shorter sample says more about socket buffers than about the link.
 const SAMPLE_BYTES: u64 = 192 << 10;
@@ -32,6 +33,8 @@ pub struct Estimate {
     pub connection_rate: Option<f64>,
     /// Whether a response has been seen to pause after its first few packets.
     pub has_slow_start: bool,
+    /// How many cores its background fetches may keep busy, one each.
+    pub background_cores: usize,
 }
 
 impl Estimate {

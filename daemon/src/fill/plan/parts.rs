@@ -83,7 +83,7 @@ mod tests {
 
     fn link(milliseconds: u64, has_slow_start: bool) -> Estimate {
         let round_trip = Duration::from_millis(milliseconds);
-        Estimate { bytes_per_second: 1e7, round_trip, connection_rate: None, has_slow_start }
+        Estimate { bytes_per_second: 1e7, round_trip, connection_rate: None, has_slow_start, background_cores: 0 }
     }
 
     #[test]

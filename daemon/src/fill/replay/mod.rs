@@ -23,6 +23,7 @@ const FAR: Estimate = Estimate {
     round_trip: Duration::from_millis(50),
     connection_rate: None,
     has_slow_start: false,
+    background_cores: 0,
 };
 const NEAR: Estimate = Estimate { bytes_per_second: 1e9 / 8.0, round_trip: Duration::from_millis(20), ..FAR };
 const CLOUD: Estimate = Estimate { bytes_per_second: 2e9 / 8.0, connection_rate: Some(400e6 / 8.0), ..NEAR };
