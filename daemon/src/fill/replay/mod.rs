@@ -4,6 +4,7 @@
 //! updates [`EXPECTED`], and is then confirmed with the benchmark.
 
 mod model;
+mod pack;
 mod simulation;
 mod trace;
 
