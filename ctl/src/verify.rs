@@ -7,9 +7,9 @@ use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use anyhow::{Context as _, Result, ensure};
-use erofs_blob::{Hash, Layer, LayerIndex, SpanDecoder, Table, Tree, limits, pack};
+use erofs_blob::{FileHashes, Hash, Layer, LayerIndex, SpanDecoder, Table, Tree, limits, pack};
 use lazuli_registry::Remote;
-use lazuli_registry::artifact::Artifact;
+use lazuli_registry::artifact::{Artifact, attached};
 use lazuli_registry::manifest::Descriptor;
 use sha2::{Digest, Sha256};
 use tokio::task::block_in_place;
@@ -57,8 +57,13 @@ async fn verify(
             Ok(file)
         });
         let blob = blob.await?;
-        let tree = block_in_place(|| verify_layer(layer, &blob, &windows, &published, &trees));
-        trees.push(tree.with_context(|| format!("layer {}", blobs.layer))?);
+        let verified = block_in_place(|| verify_layer(layer, &blob, &windows, &published, &trees));
+        let (tree, hashes) = verified.with_context(|| format!("layer {}", blobs.layer))?;
+        if let Some(blob) = attached(&blobs.index) {
+            let is_same = remote.blob(&blob, limits::INDEX.max).await? == hashes.encode();
+            ensure!(is_same, "layer {}: the hashes of its files are wrong", blobs.layer);
+        }
+        trees.push(tree);
         tables.insert(published.table.data_key(), published.table);
     }
     if let Some(descriptor) = &artifact.pack {
@@ -75,10 +80,10 @@ fn verify_layer(
     windows: &File,
     published: &LayerIndex,
     lowers: &[Tree],
-) -> Result<Tree> {
+) -> Result<(Tree, FileHashes)> {
     blob.rewind()?;
     let mut own_windows = tempfile::tempfile()?;
-    let (scan, table) = (erofs_blob::scan(layer, blob, &mut own_windows)?, &published.table);
+    let ((scan, hashes), table) = (erofs_blob::scan_with_hashes(layer, blob, &mut own_windows)?, &published.table);
     ensure!(table.layer() == &layer, "the index describes another layer");
     ensure!(table.has_layout_of(&scan.table), "the index puts the files' contents elsewhere");
     let tree = Tree::unpack(&scan.entries, &lowers.iter().collect::<Vec<_>>())?;
@@ -90,7 +95,7 @@ fn verify_layer(
     let contents = decode_all(table, blob, windows)?;
     let is_same = table.data_key() == scan.table.data_key() || contents == decode_all(&scan.table, blob, &own_windows)?;
     ensure!(is_same, "the index describes other contents");
-    Ok(tree)
+    Ok((tree, hashes))
 }
 
 /// Decodes each segment by itself, as a miss would, and returns a hash of the whole data blob.

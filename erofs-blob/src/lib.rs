@@ -3,6 +3,7 @@
 //! - [`scan()`] reads a layer once and yields its entries and its [`Table`].
 //! - [`Tree::unpack`] applies the entries as containerd would, and [`Tree::to_erofs`] writes them as EROFS metadata.
 //! - [`LayerIndex`] is the table and the metadata as they are published.
+//! - [`FileHashes`] let a node find a layer's files in other layers.
 //! - [`SpanDecoder`] turns a range of the layer back into checked pages.
 //! - [`pack`] holds the pages that a recorded start touched, each provable against its span's hash.
 
@@ -10,6 +11,7 @@ mod codec;
 mod decode;
 mod erofs;
 mod error;
+mod file_hashes;
 mod hash;
 mod index;
 pub mod limits;
@@ -24,10 +26,11 @@ pub use codec::Compression;
 pub use decode::SpanDecoder;
 pub use erofs::{is_mountable, set_uuid};
 pub use error::{Error, Result};
+pub use file_hashes::{FileHash, FileHashes, FilePage, Sample};
 pub use hash::Hash;
 pub use index::LayerIndex;
 pub use pages::{PAGE_SIZE, Pages, byte_offset, page_range};
-pub use scan::{Scan, scan};
+pub use scan::{Scan, scan, scan_with_hashes};
 pub use table::{Extent, Layer, Restart, Segment, Span, Table};
 pub use tree::{Content, Files, Found, Node, NodeId, Stack, Tree};
 

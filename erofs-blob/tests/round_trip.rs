@@ -4,7 +4,9 @@
 use std::io::{Read, Write};
 use std::sync::Arc;
 
-use erofs_blob::{Error, Hash, Layer, LayerIndex, PAGE_SIZE, Pages, SpanDecoder, Table, Tree, pack, scan};
+use erofs_blob::{
+    Error, FileHashes, Hash, Layer, LayerIndex, PAGE_SIZE, Pages, Sample, SpanDecoder, Table, Tree, pack, scan,
+};
 
 struct Indexed {
     blob: Vec<u8>,
@@ -279,5 +281,27 @@ fn each_page_of_a_file_leads_back_to_one_of_its_paths() {
     for (pages, id) in all {
         assert_eq!(stack.file(&files.path(*id)).unwrap().pages(), *pages);
         assert_eq!(Vec::from_iter(files.with(pages.end - 1..pages.end)), [&(pages.clone(), *id)]);
+    }
+}
+
+#[test]
+fn a_files_hash_depends_on_its_pages_alone() {
+    for (tar, data) in [sample(), sparse_sample()] {
+        let blob = gzip(&tar);
+        let (scan, hashes) = erofs_blob::scan_with_hashes(layer_of(&tar, &blob), &blob[..], std::io::sink()).unwrap();
+        let published = hashes.encode();
+        assert_eq!(published.len() as u64, FileHashes::encoded_len(scan.table.extents().len() as u64));
+        for (hash, pages) in FileHashes::decode(&published, &scan.table).unwrap().files(&scan.table) {
+            let contents = data.chunks(PAGE_SIZE).take(pages.end as usize).skip(pages.start as usize);
+            assert_eq!(
+                hash.to_be_bytes(),
+                Hash::of(&Vec::from_iter(contents.flat_map(|page| Hash::of(page).0))).0[..8]
+            );
+        }
+        assert!((0..published.len()).all(|len| FileHashes::decode(&published[..len], &scan.table).is_err()));
+
+        let sample =
+            Sample(Sample::positions(8, scan.table.pages()).map(|page| hashes.page(&scan.table, page)).collect());
+        assert_eq!((sample.0.len(), &sample), (8, &sample.to_string().parse().unwrap()));
     }
 }

@@ -6,8 +6,10 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
-use erofs_blob::{Layer, LayerIndex, Scan, Stack, Table, Tree, limits};
-use lazuli_registry::artifact::{Artifact, LAYER_INDEX, LayerBlobs, MAX_BUNDLED_SIZE, WINDOWS};
+use erofs_blob::{FileHashes, Layer, LayerIndex, Sample, Scan, Stack, Table, Tree, limits};
+use lazuli_registry::artifact::{
+    Artifact, FILE_HASHES, LAYER_INDEX, LayerBlobs, MAX_BUNDLED_SIZE, SAMPLE_ANNOTATION, WINDOWS, attach, attached,
+};
 use lazuli_registry::manifest::Descriptor;
 use lazuli_registry::{Digest, Remote, Upload};
 use sha2::{Digest as _, Sha256};
@@ -20,17 +22,34 @@ use crate::temporary::Temporary;
 
 /// A node has connections open for fewer indexes than this.
 const LEAST_BUNDLED: usize = 8;
+/// With so many, a node that has half of a layer fails to notice once in 256 times.
+const SAMPLE_PAGES: u32 = 8;
 
 /// A layer that has been read, with its windows blob on disk.
 pub struct Scanned {
     pub scan: Scan,
+    hashes: FileHashes,
     windows: Temporary,
 }
 
 impl Scanned {
     pub fn read(layer: Layer, blob: impl Read + Send) -> Result<Self> {
         let windows = Temporary::new()?;
-        Ok(Self { scan: erofs_blob::scan(layer, blob, BufWriter::new(&windows.0))?, windows })
+        let (scan, hashes) = erofs_blob::scan_with_hashes(layer, blob, BufWriter::new(&windows.0))?;
+        Ok(Self { scan, hashes, windows })
+    }
+
+    /// Pushes the hashes of its files, if it has any, and attaches them to its `index`.
+    async fn push_hashes(&self, target: &Remote, index: &mut Descriptor) -> Result<()> {
+        let (table, bytes) = (&self.scan.table, self.hashes.encode());
+        if table.pages() == 0 {
+            return Ok(());
+        }
+        let sample = Sample::positions(SAMPLE_PAGES, table.pages()).map(|page| self.hashes.page(table, page));
+        let mut blob = Descriptor::of(FILE_HASHES, &bytes);
+        blob.annotations.insert(SAMPLE_ANNOTATION.into(), Sample(sample.collect()).to_string());
+        attach(index, &blob);
+        Ok(target.push_blob(blob.digest, bytes.into()).await?)
     }
 }
 
@@ -47,7 +66,7 @@ pub struct Builder {
 impl Builder {
     /// Indexes the next layer, and pushes its blobs.
     pub async fn add(&mut self, target: &Remote, scanned: &Arc<Scanned>) -> Result<()> {
-        let Scanned { scan: Scan { entries, table }, windows } = &**scanned;
+        let Scanned { scan: Scan { entries, table }, windows, .. } = &**scanned;
         let layer = Digest(table.layer().digest.0);
         let (index, bytes) = block_in_place(|| {
             let index = LayerIndex {
@@ -63,8 +82,22 @@ impl Builder {
         if table.windows_size() > 0 {
             blobs.windows = Some(push_file(target, WINDOWS, windows).await?);
         }
+        scanned.push_hashes(target, &mut blobs.index).await?;
         self.push(index, bytes, blobs);
         Ok(())
+    }
+
+    /// Whether the latest layer has files, and an index without their hashes.
+    pub fn lacks_hashes(&self) -> bool {
+        let latest = self.tables.last().zip(self.layers.last());
+        latest.is_some_and(|(table, blobs)| table.pages() > 0 && attached(&blobs.index).is_none())
+    }
+
+    /// Adds them. The layer's index stays as it is, and so does any pack that was made for it.
+    pub async fn add_hashes(&mut self, target: &Remote, scanned: &Scanned) -> Result<()> {
+        let (table, blobs) = self.tables.last().zip(self.layers.last_mut()).context("there is no layer")?;
+        ensure!(table.has_layout_of(&scanned.scan.table), "a layer does not match its index; --force makes that anew");
+        scanned.push_hashes(target, &mut blobs.index).await
     }
 
     /// Takes the next layer's index from an image with the same layers up to here.
@@ -125,9 +158,11 @@ pub struct Known(HashMap<Vec<Digest>, LayerBlobs>);
 impl Known {
     pub fn add(&mut self, layers: &[LayerBlobs]) {
         for (position, blobs) in layers.iter().enumerate() {
-            self.0
-                .entry(layers[..=position].iter().map(|blobs| blobs.layer).collect())
-                .or_insert_with(|| blobs.clone());
+            let chain = layers[..=position].iter().map(|blobs| blobs.layer).collect();
+            let known = self.0.entry(chain).or_insert_with(|| blobs.clone());
+            if known.index.digest == blobs.index.digest && attached(&known.index).is_none() {
+                known.clone_from(blobs);
+            }
         }
     }
 

@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 use erofs_blob::Hash;
-use lazuli_registry::artifact::Artifact;
+use lazuli_registry::artifact::{Artifact, attached};
 use lazuli_registry::{Digest, Error, Remote, text};
 use serde::Serialize;
 
@@ -136,9 +136,11 @@ impl Indexer<'_> {
             (self.context.output.progress("indexing", image_bytes), Builder::default(), 0);
 
         for (position, &layer) in source.layers.iter().enumerate() {
-            if let Some(blobs) = self.known.get(&source.layers[..=position])
-                && builder.reuse(&self.target, &layer, blobs).await.is_ok()
-            {
+            let is_known = match self.known.get(&source.layers[..=position]) {
+                Some(blobs) => builder.reuse(&self.target, &layer, blobs).await.is_ok(),
+                None => false,
+            };
+            if is_known && !builder.lacks_hashes() {
                 bar.inc(layer.size);
                 continue;
             }
@@ -149,7 +151,10 @@ impl Indexer<'_> {
                     source::read_layer(&self.origin, layer, &bar, move |blob| Scanned::read(layer, blob)).await?.into()
                 }
             };
-            builder.add(&self.target, &scanned).await?;
+            match is_known {
+                true => builder.add_hashes(&self.target, &scanned).await?,
+                false => builder.add(&self.target, &scanned).await?,
+            }
             if source.layers[position + 1..].contains(&layer) || later.iter().any(|other| other.layers.contains(&layer))
             {
                 self.scanned.insert((layer.digest, layer.diff_id), scanned);
@@ -157,21 +162,35 @@ impl Indexer<'_> {
         }
         self.known.add(&builder.layers);
 
-        let artifact = builder.finish(&self.origin, &self.target, source, existing, force).await?;
+        let artifact = builder.finish(&self.origin, &self.target, source, existing.clone(), force).await?;
         artifact.check(&source.image)?;
+        let (index_digest, artifact) = self.publish(source, artifact, existing.filter(|_| !force)).await?;
+        let optional = artifact.layers.iter().flat_map(|blobs| [blobs.windows.clone(), attached(&blobs.index)]);
         let metadata_bytes = artifact.layers.iter().map(|blobs| blobs.index.size).sum();
         Ok(Indexed {
             platform: source.platform.as_ref().map(ToString::to_string),
             digest: source.image.digest(),
-            index_digest: self.target.push_artifact(&source.image.document.descriptor, &artifact).await?,
+            index_digest,
             layers: source.layers.len(),
             layers_read,
             image_bytes,
             metadata_bytes,
-            index_bytes: metadata_bytes
-                + artifact.layers.iter().flat_map(|blobs| &blobs.windows).map(|blob| blob.size).sum::<u64>(),
+            index_bytes: metadata_bytes + optional.flatten().map(|blob| blob.size).sum::<u64>(),
             start_files: artifact.start_files(),
         })
+    }
+
+    /// Returns what is published. If that only adds file hashes to `old`, a tag that cannot be moved is no error.
+    async fn publish(&self, source: &Source, new: Artifact, old: Option<Artifact>) -> Result<(Digest, Artifact)> {
+        let subject = &source.image.document.descriptor;
+        let will_do = |old: &Artifact| *old != new && old.has_layers(&new.layers) && old.pack == new.pack;
+        match (self.target.push_artifact(subject, &new).await, old.filter(will_do)) {
+            (Err(error @ (Error::Invalid(_) | Error::Denied(_))), Some(old)) => {
+                self.context.output.warn(Some(&format!("the index stays without file hashes: {error}")));
+                Ok((self.target.push_artifact(subject, &old).await?, old))
+            }
+            (outcome, _) => Ok((outcome?, new)),
+        }
     }
 }
 

@@ -13,7 +13,7 @@ use self::spans::SpanBuilder;
 use self::stream::{Piece, Stream};
 use crate::table::Hole;
 use crate::tar::{self, Entry, Kind};
-use crate::{Error, Hash, Layer, Result, Table, limits};
+use crate::{Error, FileHashes, Hash, Layer, Result, Table, limits};
 
 /// Pieces handed from one thread to the other at a time, and batches under way: 8 MiB at most.
 const BATCH: usize = 16;
@@ -29,6 +29,11 @@ pub struct Scan {
 
 /// Reads `layer` from `blob`, checks it against its digests, and writes its windows blob to `windows`.
 pub fn scan(layer: Layer, blob: impl Read + Send, windows: impl Write) -> Result<Scan> {
+    scan_with_hashes(layer, blob, windows).map(|(scan, _)| scan)
+}
+
+/// Like [`scan`], and hashes each file as well.
+pub fn scan_with_hashes(layer: Layer, blob: impl Read + Send, windows: impl Write) -> Result<(Scan, FileHashes)> {
     let mut stream = Stream::new(blob, layer)?;
     let compression = stream.compression();
     let (sender, batches) = mpsc::sync_channel(QUEUE);
@@ -61,7 +66,8 @@ pub fn scan(layer: Layer, blob: impl Read + Send, windows: impl Write) -> Result
                 layer.diff_id
             )));
         }
-        Ok(Scan { entries, table: source.spans.finish(layer, compression)? })
+        let (table, hashes) = source.spans.finish(layer, compression)?;
+        Ok((Scan { entries, table }, hashes))
     })
 }
 

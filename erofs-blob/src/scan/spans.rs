@@ -6,7 +6,10 @@ use std::ops::Range;
 use sha2::{Digest, Sha256};
 
 use super::stream::Point;
-use crate::{Compression, Extent, Hash, Layer, PAGE_SIZE, Result, Segment, Span, Table, byte_offset, limits};
+use crate::file_hashes::shorten;
+use crate::{
+    Compression, Extent, FileHashes, Hash, Layer, PAGE_SIZE, Result, Segment, Span, Table, byte_offset, limits,
+};
 
 /// 256 KiB. A reader waits for its whole span, and each span costs about 40 bytes of index.
 const SPAN_PAGES: usize = 64;
@@ -26,6 +29,9 @@ pub struct SpanBuilder<W> {
     layer_end: u64,
     page: Sha256,
     page_len: usize,
+    /// Takes the hashes of the present file's pages.
+    file: Sha256,
+    files: FileHashes,
 }
 
 impl<W: Write> SpanBuilder<W> {
@@ -43,6 +49,8 @@ impl<W: Write> SpanBuilder<W> {
             layer_end: 0,
             page: Sha256::new(),
             page_len: 0,
+            file: Sha256::new(),
+            files: FileHashes::default(),
         }
     }
 
@@ -70,7 +78,12 @@ impl<W: Write> SpanBuilder<W> {
             bytes = rest;
             if self.page_len == PAGE_SIZE || (ends_file && bytes.is_empty()) {
                 self.page.update(&[0; PAGE_SIZE][std::mem::take(&mut self.page_len)..]);
-                self.leaves.push(Hash::finish(std::mem::take(&mut self.page)));
+                let leaf = Hash::finish(std::mem::take(&mut self.page));
+                self.leaves.push(leaf);
+                self.file.update(leaf.0);
+                if ends_file && bytes.is_empty() {
+                    self.files.0.push(shorten(Hash::finish(std::mem::take(&mut self.file))));
+                }
                 self.pages += 1;
                 self.layer_end = self.layer_end.max(layer_end);
             }
@@ -90,10 +103,10 @@ impl<W: Write> SpanBuilder<W> {
         Ok(())
     }
 
-    pub fn finish(mut self, layer: Layer, compression: Compression) -> Result<Table> {
+    pub fn finish(mut self, layer: Layer, compression: Compression) -> Result<(Table, FileHashes)> {
         self.close_span();
         self.windows.flush()?;
-        Table::new(layer, compression, self.extents, &self.holes, self.segments, self.spans)
+        Ok((Table::new(layer, compression, self.extents, &self.holes, self.segments, self.spans)?, self.files))
     }
 
     fn start_page(&mut self) -> Result<()> {

@@ -2,8 +2,10 @@
 
 use serde_json::json;
 
+use super::attached::{attach, listed};
 use super::{
-    ARTIFACT_TYPE, Artifact, BUNDLE, BUNDLE_ANNOTATION, LAYER_INDEX, LayerBlobs, PACK, START_ANNOTATION, WINDOWS,
+    ARTIFACT_TYPE, Artifact, BUNDLE, BUNDLE_ANNOTATION, FILE_HASHES, LAYER_INDEX, LayerBlobs, PACK, SAMPLE_ANNOTATION,
+    START_ANNOTATION, WINDOWS,
 };
 use crate::manifest::{self, Descriptor, Manifest, OCI_CONFIG, OCI_MANIFEST};
 use crate::{Digest, Document, Error, Result, text};
@@ -13,6 +15,8 @@ const LAYER_ANNOTATION: &str = "io.lazuli.layer";
 const IMAGE_ANNOTATION: &str = "io.lazuli.image";
 /// In place of the manifest's `artifactType`, and of a blob's media type.
 const TYPE_ANNOTATION: &str = "io.lazuli.type";
+/// Those that a reader keeps on a blob's descriptor.
+const KEPT_ANNOTATIONS: [&str; 2] = [START_ANNOTATION, SAMPLE_ANNOTATION];
 const EMPTY_TYPE: &str = "application/vnd.oci.empty.v1+json";
 /// The one type of layer that every registry knows.
 const COMMON_LAYER_TYPE: &str = "application/vnd.oci.image.layer.v1.tar+gzip";
@@ -37,8 +41,7 @@ pub struct Written {
 impl Form {
     pub fn write(self, artifact: &Artifact, subject: &Descriptor) -> Result<Written> {
         let annotated = artifact.layers.iter().flat_map(|blobs| {
-            std::iter::once(&blobs.index).chain(&blobs.windows).map(|blob| {
-                let mut blob = blob.clone();
+            listed(blobs.index.clone()).chain(blobs.windows.clone()).map(|mut blob| {
                 blob.annotations.remove(BUNDLE_ANNOTATION);
                 blob.annotations.insert(LAYER_ANNOTATION.into(), blobs.layer.into());
                 blob
@@ -89,11 +92,12 @@ pub fn read(document: &Document, subject: Digest) -> Result<Artifact> {
     for mut blob in manifest.layers {
         let mut annotations = std::mem::take(&mut blob.annotations);
         blob.media_type = annotations.remove(TYPE_ANNOTATION).unwrap_or(blob.media_type);
-        blob.annotations.extend(annotations.remove_entry(START_ANNOTATION));
+        blob.annotations.extend(KEPT_ANNOTATIONS.iter().filter_map(|&key| annotations.remove_entry(key)));
         let layer = annotations.get(LAYER_ANNOTATION).and_then(|digest| digest.parse().ok());
         match (blob.media_type.as_str(), layer, artifact.layers.last_mut()) {
             (LAYER_INDEX, Some(layer), _) => artifact.layers.push(LayerBlobs { layer, index: blob, windows: None }),
             (WINDOWS, Some(layer), Some(last)) if last.layer == layer => last.windows = Some(blob),
+            (FILE_HASHES, Some(layer), Some(last)) if last.layer == layer => attach(&mut last.index, &blob),
             (LAYER_INDEX | WINDOWS, ..) => return Err(invalid("has a blob that belongs to no layer")),
             (BUNDLE, ..) => artifact.set_bundle(Some(blob.digest)),
             (PACK, ..) => artifact.pack = Some(blob),

@@ -1,11 +1,13 @@
 //! The OCI artifact that carries an image's index: which blobs it has, and where it is found.
 
+mod attached;
 mod find;
 mod form;
 mod publish;
 
 use serde::{Deserialize, Serialize};
 
+pub use self::attached::{attach, attached};
 use crate::manifest::Descriptor;
 use crate::{Digest, Error, Image, Result};
 
@@ -15,12 +17,16 @@ pub const ARTIFACT_TYPE: &str = "application/vnd.lazuli.index.v1";
 pub const LAYER_INDEX: &str = "application/vnd.lazuli.layer.v1+zstd";
 /// One layer's gzip windows.
 pub const WINDOWS: &str = "application/vnd.lazuli.windows.v1";
+/// The hashes of one layer's files, [`attached`] to its index.
+pub const FILE_HASHES: &str = "application/vnd.lazuli.hashes.v1";
 /// The small layer indexes of an image that has many, one after another.
 pub const BUNDLE: &str = "application/vnd.lazuli.bundle.v1";
 /// The pages that a recorded start touched.
 pub const PACK: &str = "application/vnd.lazuli.pack.v1+zstd";
 /// On a layer of an image's own manifest: the digest that the layer's index must have.
 pub const BINDING_ANNOTATION: &str = "io.lazuli.index";
+/// On file hashes and on an outline: a few of the layer's or the pack's pages.
+pub const SAMPLE_ANNOTATION: &str = "io.lazuli.sample";
 
 /// On the top layer's index: a JSON list of the files that the image's entry point is known to read.
 const START_ANNOTATION: &str = "io.lazuli.start";
