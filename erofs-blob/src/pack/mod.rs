@@ -4,6 +4,7 @@
 
 mod frame_table;
 mod frames;
+mod layout;
 mod long_runs;
 
 use std::io::{BufRead, Read, Seek, SeekFrom, Write};
@@ -14,6 +15,7 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, Unaligne
 
 pub use self::frame_table::{Frame, FrameTable};
 use self::frames::Frames;
+pub use self::layout::{Layout, PageSets, Tables};
 pub use self::long_runs::{read_long_runs, write_long_runs};
 use crate::hash::left_leaves;
 use crate::{Error, FORMAT_VERSION, Hash, PAGE_SIZE, Pages, Result, Span, Table, limits};
