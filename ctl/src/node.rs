@@ -6,8 +6,8 @@ use std::process::ExitCode;
 use anyhow::Result;
 use lazuli_registry::{Reference, text};
 use lazulid::api::{
-    CollectRequest, Collected, CompleteRequest, Completed, ListedImage, MountInfo, MountRequest, PrefetchRequest,
-    Progress, Status, UnmountRequest, UnpinRequest, Warned,
+    CollectRequest, Collected, CompleteRequest, Completed, FullStatus, ListedImage, MountInfo, MountRequest,
+    PrefetchRequest, Progress, UnmountRequest, UnpinRequest, Warned,
 };
 
 use crate::output::{count, size, table};
@@ -72,11 +72,12 @@ pub async fn unpin(context: &Context, reference: Reference) -> Result<()> {
 
 pub async fn list(context: &Context) -> Result<()> {
     let images: Vec<ListedImage> = context.daemon.get("/v1/images").await?;
-    let row = |ListedImage { info: image, complete, index_mismatch }: &ListedImage| {
+    let row = |ListedImage { info: image, complete, index_mismatch, reused_bytes }: &ListedImage| {
         let mut notes =
             Vec::from_iter(index_mismatch.then(|| "FALSE INDEX: remove the image and pull it again".to_owned()));
         notes.extend((*complete == Some(true)).then(|| "complete".to_owned()));
         notes.extend(image.pinned.then(|| "pinned".to_owned()));
+        notes.extend((*reused_bytes > 0).then(|| format!("{} reused", size(*reused_bytes))));
         notes.extend(image.mounts.iter().map(|target| format!("on {}", target.display())));
         notes.extend(image.reason.clone());
         let percent = (image.cached_bytes * 100).checked_div(image.size_bytes).unwrap_or(100);
@@ -93,14 +94,16 @@ pub async fn list(context: &Context) -> Result<()> {
 }
 
 pub async fn status(context: &Context) -> Result<()> {
-    let status: Status = context.daemon.get("/v1/status").await?;
-    context.output.print(&status, || {
+    let answer: FullStatus = context.daemon.get("/v1/status").await?;
+    let FullStatus { status, reused_bytes } = &answer;
+    context.output.print(&answer, || {
         let mut rows = vec![("version", status.version.clone()), ("frontend", status.frontend.to_string())];
         rows.extend(status.passed_over.iter().map(|(kind, reason)| ("", format!("not {kind}: {reason}"))));
         rows.extend([
             ("pid", status.pid.to_string()),
             ("cache", format!("{} in {}", size(status.cache_bytes), status.root.display())),
             ("fetched", size(status.fetched_bytes)),
+            ("reused", size(*reused_bytes)),
             ("misses", format!("{}, of which {} failed", status.misses, status.failed_reads)),
         ]);
         rows.extend(

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::config::Kind;
 
-/// The answer to `GET /v1/status`.
+/// The state of the daemon.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Status {
     /// The daemon's version.
@@ -35,6 +35,17 @@ pub struct Status {
     pub mounts: Vec<MountInfo>,
     /// Images whose mounts this process could not take over. Programs that were running from them need a restart.
     pub lost: Vec<String>,
+}
+
+/// The answer to `GET /v1/status`.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct FullStatus {
+    /// What every release answers.
+    #[serde(flatten)]
+    pub status: Status,
+    /// Bytes that this process has taken from other cached layers instead of fetching them.
+    #[serde(default)]
+    pub reused_bytes: u64,
 }
 
 /// One mount.
@@ -85,6 +96,9 @@ pub struct ListedImage {
     /// Whether one of its layers was found not to match its index.
     #[serde(default)]
     pub index_mismatch: bool,
+    /// How many of its cached bytes were taken from other layers.
+    #[serde(default)]
+    pub reused_bytes: u64,
 }
 
 /// The body of `POST /v1/complete`, whose answer is like that of a prefetch, with [`Completed`] as `done`.

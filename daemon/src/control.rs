@@ -13,7 +13,7 @@ use erofs_blob::pack::Run;
 
 use crate::answer::{Answer, with_progress};
 use crate::api::{
-    CollectRequest, Collected, ListedImage, MountInfo, MountRequest, PrefetchRequest, Status, UnmountRequest,
+    CollectRequest, Collected, FullStatus, ListedImage, MountInfo, MountRequest, PrefetchRequest, UnmountRequest,
     UnpinRequest, Warned,
 };
 use crate::node::{Node, Reporter};
@@ -57,7 +57,7 @@ pub fn metrics_routes(reporter: Arc<Reporter>) -> Router {
     Router::new().route("/metrics", get(metrics)).with_state(reporter)
 }
 
-async fn status(State(reporter): State<Arc<Reporter>>) -> Answer<Json<Status>> {
+async fn status(State(reporter): State<Arc<Reporter>>) -> Answer<Json<FullStatus>> {
     Ok(Json(reporter.status().await?))
 }
 

@@ -30,9 +30,10 @@ pub enum Dir {
     Snapshots,
     Trash,
     Sources,
+    Files,
 }
 
-const DIRS: [&str; 12] = [
+const DIRS: [&str; 13] = [
     "images",
     "indexes",
     "metadata",
@@ -45,6 +46,7 @@ const DIRS: [&str; 12] = [
     "snapshots",
     "trash",
     "sources",
+    "files",
 ];
 
 #[derive(Clone)]

@@ -4,6 +4,7 @@
 use std::ffi::c_int;
 use std::fs::File;
 use std::io;
+use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 
 use memmap2::MmapMut;
@@ -80,6 +81,7 @@ mod raw {
     pub const LOOP_FLAGS: usize = (8 + 52) / 4;
 
     nix::ioctl_write_int!(cachefiles_read_complete, 0x98, 1);
+    nix::ioctl_write_ptr!(clone_range, 0x94, 13, libc::file_clone_range);
     nix::ioctl_none_bad!(loop_get_free, 0x4c82);
     nix::ioctl_write_ptr_bad!(loop_configure, 0x4c0a, LoopConfig);
 }
@@ -98,6 +100,14 @@ pub fn ioctl(fd: impl AsFd, request: Ioctl<'_>) -> io::Result<c_int> {
         }
     };
     Ok(outcome?)
+}
+
+/// Makes `target` share the blocks of these bytes of `source`, from the offset `at` on. XFS and btrfs can.
+pub fn clone_range(source: &File, bytes: Range<u64>, target: &File, at: u64) -> io::Result<()> {
+    let (src_fd, src_length) = (source.as_raw_fd().into(), bytes.end - bytes.start);
+    let range = libc::file_clone_range { src_fd, src_offset: bytes.start, src_length, dest_offset: at };
+    // SAFETY: both descriptors are open, and the kernel only reads the structure.
+    Ok(unsafe { raw::clone_range(target.as_raw_fd(), &range) }.map(drop)?)
 }
 
 /// Whether anything but `file` itself, such as an EROFS mount in any namespace, has it open. If not, `file` now

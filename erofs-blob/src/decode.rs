@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use crate::codec::Decoder;
-use crate::{Compression, Error, Hash, PAGE_SIZE, Pages, Restart, Result, Span, Table, byte_offset};
+use crate::{Compression, Error, PAGE_SIZE, Pages, Restart, Result, Span, Table, byte_offset};
 
 /// Small enough to stay in the processor's cache between decoding and copying.
 const SCRATCH_SIZE: usize = 128 << 10;
@@ -115,7 +115,7 @@ impl Assembler {
                 self.extent += 1;
             }
             if self.filled == self.pages.len() {
-                if Hash::of_pages(&self.pages) != span.hash {
+                if !span.has(&self.pages) {
                     return Err(Error::Corrupt(format!("span {} does not match its hash", self.spans.start)));
                 }
                 deliver(span, &self.pages)?;

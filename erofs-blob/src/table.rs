@@ -79,6 +79,13 @@ pub struct Span {
     pub hash: Hash,
 }
 
+impl Span {
+    /// Whether these are its pages.
+    pub fn has(&self, pages: &[u8]) -> bool {
+        pages.len() == self.pages.len() * PAGE_SIZE && Hash::of_pages(pages) == self.hash
+    }
+}
+
 /// A consistent table: its spans tile the data blob, its segments tile the spans, and all offsets are in bounds.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Table {

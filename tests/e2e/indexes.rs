@@ -33,7 +33,7 @@ fn republish(
     RUNTIME.block_on(remote.push_artifact(&subject, &artifact)).unwrap();
 }
 
-fn artifact(registry: &Registry, name: &str) -> Artifact {
+pub fn artifact(registry: &Registry, name: &str) -> Artifact {
     RUNTIME.block_on(registry.remote(name).artifact(registry.document(name).descriptor.digest)).unwrap().unwrap()
 }
 

@@ -43,6 +43,7 @@ mod refusals;
 mod registries;
 mod released;
 mod removal;
+mod reuse;
 mod setup;
 mod shutdown;
 mod snapshotter;

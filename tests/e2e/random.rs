@@ -50,7 +50,7 @@ impl World {
             );
         }
         Self {
-            node: Node::with("read_deadline = '20s'\nbackground.quiet = '200ms'"),
+            node: Node::with("read_deadline = '20s'\nbackground.quiet = '200ms'\ncache.reuse = true"),
             random: fastrand::Rng::with_seed(seed),
             tars,
             blobs,

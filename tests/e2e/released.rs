@@ -22,6 +22,8 @@ fn today() -> PathBuf {
 /// Replaces the node's programs, as a package does.
 fn install(daemon: &mut Daemon, programs: &Path) {
     daemon.programs = daemon.scratch.directory("bin");
+    // The release would refuse this key.
+    shell(&format!("sed -i /^cache.reuse/d {:?}", daemon.scratch.path("config.toml")));
     shell(&format!("install -t {:?} {programs:?}/lazuli {programs:?}/lazulid", daemon.programs));
 }
 

@@ -42,6 +42,7 @@ impl Daemon {
         let defaults = [
             "background.enabled = false".to_owned(),
             "max_readahead = 0".to_owned(),
+            "cache.reuse = false".to_owned(),
             format!("registry.hosts_dirs = [{:?}]", scratch.text("certs.d")),
             format!("registry.docker_config = {:?}", scratch.text("config.json")),
         ];

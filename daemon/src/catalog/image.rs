@@ -1,6 +1,6 @@
 //! The record of one image: where it is, and which blobs make it up.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
@@ -75,6 +75,9 @@ pub struct Notes {
     /// It was pulled with a secret, which a reboot loses. So it is finished in the background, and not culled.
     #[serde(default)]
     pub needs_secret: bool,
+    /// The published hashes of its layers' files, by data key. An index may gain them later.
+    #[serde(default)]
+    pub file_hashes: BTreeMap<Hash, Descriptor>,
 }
 
 impl Layer {

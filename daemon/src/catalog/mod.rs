@@ -1,5 +1,6 @@
 //! The durable records of known images. They let every kernel request be resolved without the network.
 
+mod file_lists;
 mod image;
 mod locations;
 
@@ -15,6 +16,7 @@ use lazuli_registry::Digest;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+pub use self::file_lists::{Entry, FileLists};
 pub use self::image::{Identity, Image, Layer, LayerSet, LayerUse, Notes};
 pub use self::locations::Location;
 use self::locations::Locations;
@@ -41,6 +43,7 @@ pub struct LayerFiles {
 pub struct JustChecked(Arc<Table>);
 
 pub struct Catalog {
+    pub files: FileLists,
     root: Root,
     images: Mutex<HashMap<Hash, Arc<Image>>>,
     locations: Locations,
@@ -66,6 +69,7 @@ impl Catalog {
             }
         }
         Ok(Self {
+            files: FileLists::new(root.clone()),
             locations: Locations::load(root.clone())?,
             root,
             images: images.into(),
@@ -275,13 +279,17 @@ impl Catalog {
                 self.locations.add(layer.diff_id, [layer.location(&image.identity.repository)]).ok();
             }
         }
-        let needed: HashSet<_> =
-            layers.flat_map(|layer| [layer.blobs.index.digest.hex(), layer.metadata_key.to_string()]).collect();
-        for dir in [Dir::Indexes, Dir::Metadata] {
+        let needed: HashSet<_> = layers
+            .flat_map(|layer| {
+                [layer.blobs.index.digest.hex(), layer.metadata_key.to_string(), layer.data_key.to_string()]
+            })
+            .collect();
+        for dir in [Dir::Indexes, Dir::Metadata, Dir::Files] {
             for name in self.root.list(dir)?.into_iter().filter(|name| !needed.contains(name)) {
                 let path = self.root.entry(dir, &name);
-                // A temporary file may be one that `metadata` is writing.
-                let is_fresh = path.metadata()?.modified()?.elapsed().is_ok_and(|age| age.as_secs() < 60);
+                // A temporary file may be one that is being written.
+                let Ok(modified) = path.metadata().and_then(|file| file.modified()) else { continue };
+                let is_fresh = modified.elapsed().is_ok_and(|age| age.as_secs() < 60);
                 if !(name.starts_with('.') && is_fresh) {
                     fs::remove_file(path)?;
                 }

@@ -96,6 +96,7 @@ pub struct Registry {
 #[expect(missing_docs, reason = "the manual describes the keys")]
 pub struct Cache {
     pub max_size: Option<ByteSize>,
+    pub reuse: bool,
     pub brun: Percent,
     pub bcull: Percent,
     pub bstop: Percent,
@@ -157,6 +158,7 @@ impl Default for Cache {
         let tag = "lazuli".into();
         Self {
             max_size: None,
+            reuse: true,
             brun: run,
             bcull: cull,
             bstop: stop,

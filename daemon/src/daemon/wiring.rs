@@ -8,7 +8,7 @@ use lazuli_registry::Client;
 
 use crate::catalog::Catalog;
 use crate::config::Config;
-use crate::fill::{Blobs, LayerDownloads, Links, Reads, SourceFinder, Trace, Traffic};
+use crate::fill::{Blobs, Hints, LayerDownloads, Links, Reads, SourceFinder, Trace, Traffic};
 use crate::frontend::{Inherited, Selected, Selector};
 use crate::metrics::Metrics;
 use crate::node::{Culler, Holds, Layers, Node, Reporter, Resolver};
@@ -64,11 +64,18 @@ impl Wiring {
             metrics: self.metrics.clone(),
             trace: self.trace.clone(),
         };
+        let hints = Hints {
+            is_enabled: self.config.cache.reuse,
+            catalog: self.catalog.clone(),
+            client: self.client.clone(),
+            traffic: self.traffic.clone(),
+            metrics: self.metrics.clone(),
+        };
         let selector = Selector {
             root: &self.root,
             config: &self.config,
             space: &self.space,
-            open_blobs: &|cache| Blobs::new(cache, self.space.clone(), finder.clone(), reads.clone()),
+            open_blobs: &|cache| Blobs::new(cache, self.space.clone(), finder.clone(), reads.clone(), hints.clone()),
             requests: self.metrics.kernel_requests.clone(),
         };
         selector.select(inherited).await
@@ -77,8 +84,15 @@ impl Wiring {
     /// Takes over what an earlier process left mounted. It needs no network.
     pub async fn start_services(self, Selected { frontend, resumed, passed_over }: Selected) -> Result<Services> {
         let Self { root, config, secrets, catalog, client, links, metrics, space, traffic, trace } = self;
-        let resolver =
-            Arc::new(Resolver::new(config.clone(), catalog.clone(), client.clone(), links.clone(), metrics.clone()));
+        let reuse = frontend.blobs().reuse.clone();
+        let resolver = Arc::new(Resolver::new(
+            config.clone(),
+            catalog.clone(),
+            client.clone(),
+            links.clone(),
+            metrics.clone(),
+            reuse,
+        ));
         let layers = Layers::adopt(root.clone(), catalog.clone(), frontend.clone(), resumed).await?;
         let holds = Arc::new(Holds::new(
             layers,

@@ -1,5 +1,7 @@
 //! Loading and unloading blobs.
 
+use std::fs::File;
+use std::io;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -7,8 +9,10 @@ use anyhow::Result;
 use bytes::Bytes;
 use erofs_blob::{Hash, Table};
 use parking_lot::Mutex;
+use rangemap::RangeSet;
 
 use super::blob::{Blob, Loaded, Reads};
+use super::reuse::{Donors, Hints, Reuse};
 use super::source::{Origin, Source, SourceFinder, Sources};
 use super::store::{Cache, count};
 use crate::space::Space;
@@ -19,18 +23,39 @@ const LINGER: Duration = Duration::from_secs(20);
 
 /// The blobs in use. A blob is loaded from local records on demand, and unloaded when nothing holds it.
 pub struct Blobs {
+    pub reuse: Arc<Reuse>,
     cache: Arc<dyn Cache>,
     space: Arc<Space>,
     finder: Arc<SourceFinder>,
     reads: Reads,
     loaded: Arc<Loaded>,
-    /// Held while a blob is loaded or culled, which waits for the disk; `loaded` is only ever held briefly.
+    /// Held while a blob is loaded, opened or culled, which waits for the disk; `loaded` is only ever held briefly.
     changing: Mutex<()>,
 }
 
 impl Blobs {
-    pub fn new(cache: Arc<dyn Cache>, space: Arc<Space>, finder: Arc<SourceFinder>, reads: Reads) -> Arc<Self> {
-        Arc::new(Self { cache, space, finder, reads, loaded: Arc::default(), changing: Mutex::new(()) })
+    pub fn new(
+        cache: Arc<dyn Cache>,
+        space: Arc<Space>,
+        finder: Arc<SourceFinder>,
+        reads: Reads,
+        hints: Hints,
+    ) -> Arc<Self> {
+        Arc::new_cyclic(|this: &Weak<Self>| {
+            let this = this.clone();
+            let open = move |key, pages| this.upgrade().ok_or(io::ErrorKind::NotFound)?.read(key, pages);
+            let reuse = Reuse::new(hints, Donors::new(Box::new(open))).into();
+            Self { reuse, cache, space, finder, reads, loaded: Arc::default(), changing: Mutex::new(()) }
+        })
+    }
+
+    /// A blob's file, and the pages that it has, synced or not.
+    fn read(&self, key: Hash, pages: u32) -> io::Result<(File, RangeSet<u32>)> {
+        let _changing = self.changing.lock();
+        let loaded = self.loaded(key);
+        let (file, mut cached) = self.cache.read(key, pages)?;
+        cached.extend(loaded.iter().flat_map(|blob| blob.cached.present().clone()));
+        Ok((file, cached))
     }
 
     pub fn loaded(&self, key: Hash) -> Option<Arc<Blob>> {
@@ -89,7 +114,7 @@ impl Blobs {
     /// Removes a blob from the cache, unless it is in use.
     pub fn cull(&self, key: Hash) -> Result<bool> {
         let _changing = self.changing.lock();
-        Ok(self.loaded(key).is_none() && self.cache.cull(key)?)
+        Ok(self.loaded(key).is_none() && self.reuse.cull(key, || self.cache.cull(key))?)
     }
 
     fn load(&self, key: Hash, reads: Reads, source: impl FnOnce() -> Result<Source>) -> Result<Arc<Blob>> {
@@ -100,7 +125,7 @@ impl Blobs {
         let source = source()?;
         let store = self.cache.open(key, source.table.pages())?;
         let sources = Sources::new(key, source, self.finder.clone());
-        let blob = Blob::new(key, store, self.space.clone(), sources, reads, self.loaded.clone())?;
+        let blob = Blob::new(key, store, self.space.clone(), sources, reads, self.loaded.clone(), self.reuse.clone())?;
         let mut loaded = self.loaded.lock();
         loaded.retain(|_, blob| blob.strong_count() > 0);
         loaded.insert(key, Arc::downgrade(&blob));

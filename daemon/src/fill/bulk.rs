@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use erofs_blob::byte_offset;
+use futures_util::FutureExt;
 use rangemap::RangeSet;
 use tokio::time::{Instant, sleep, timeout};
 
@@ -29,7 +30,8 @@ impl Blob {
     /// Fetches `wanted` and syncs it. Fails if nothing arrives for as long as a reader would wait.
     pub async fn prefetch(self: &Arc<Self>, wanted: &RangeSet<u32>) -> Result<()> {
         self.recheck(0..self.pages).await?;
-        self.fill(wanted, Cause::Prefetch).await?;
+        self.searched().await;
+        tokio::try_join!(self.fill(wanted, Cause::Prefetch), self.search_thoroughly().map(Ok))?;
         self.sync().await
     }
 
@@ -40,6 +42,8 @@ impl Blob {
             return;
         }
         sleep(self.reads.traffic.quiet_time()).await;
+        self.reads.traffic.idle_for(self.reads.traffic.quiet_time()).await;
+        self.search_thoroughly().await;
         while let Err(error) = self.fill(&all, Cause::Background).await {
             tracing::debug!(blob = %self.key, %error, "background completion pauses");
             sleep(backoff.mul_f64(0.5 + fastrand::f64())).await;
@@ -83,7 +87,19 @@ impl Blob {
             }
             // A fetch that stalls gives up its slot, so the slots alone do not bound one blob's fetches.
             let link = self.sources.current().link.clone();
-            if fetches.len() >= connections(&link.estimate(), cause) || !self.has_unrequested(wanted) {
+            let may_request = fetches.len() < connections(&link.estimate(), cause) && self.has_unrequested(wanted);
+            // A prefetch copies while its requests are under way. Background work copies first, which needs no registry.
+            if (cause == Cause::Background || !may_request)
+                && let Some(local) = self.next_local(wanted)
+            {
+                if cause == Cause::Background {
+                    traffic.idle_for(traffic.quiet_time()).await;
+                    self.check_room(missing)?;
+                }
+                self.reuse_spans(local, true).await;
+                continue;
+            }
+            if !may_request {
                 changed.await;
                 continue;
             }
@@ -106,7 +122,11 @@ impl Blob {
         if Arc::strong_count(&self.layer_downloads) > 1 {
             bail!("the whole layer is being downloaded");
         }
-        // Culling makes room if it can. If it cannot, what is left is kept for readers.
+        self.check_room(missing)
+    }
+
+    /// Culling makes room if it can. If it cannot, what is left is kept for readers.
+    fn check_room(&self, missing: u64) -> Result<()> {
         if !self.cached.space.has_room(missing.min(crate::space::SLACK)) {
             self.cached.space.pressure.notify_one();
             bail!("the cache is full");

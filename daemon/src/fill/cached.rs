@@ -1,5 +1,6 @@
 //! The pages of one blob that are in the cache. All writes go through here, and wake the readers.
 
+use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
@@ -22,6 +23,8 @@ pub struct CachedPages {
     present: Mutex<RangeSet<u32>>,
     /// Whether pages were written since the last sync.
     dirty: AtomicBool,
+    /// Until the filesystem says that it cannot.
+    may_clone: AtomicBool,
     on_dirty: Box<dyn Fn() + Send + Sync>,
     /// Wakes everyone who waits, whenever pages arrive or a fetch or pack ends.
     pub changed: Notify,
@@ -40,6 +43,7 @@ impl CachedPages {
             space,
             present: present.into(),
             dirty: false.into(),
+            may_clone: true.into(),
             on_dirty: Box::new(on_dirty),
             changed: Notify::new(),
         }
@@ -64,12 +68,20 @@ impl CachedPages {
 
     /// Writes those of these checked pages that are missing, and returns how many bytes that was. It blocks.
     pub fn write(&self, pages: &Range<u32>, bytes: &[u8]) -> io::Result<usize> {
+        self.write_or_clone(pages, bytes, None)
+    }
+
+    /// The same for pages that were read from the `origin`: a file, and the first of them there. Their disk blocks are
+    /// shared if that is possible.
+    pub fn write_or_clone(&self, pages: &Range<u32>, bytes: &[u8], origin: Option<(&File, u32)>) -> io::Result<usize> {
         let gaps: Vec<_> = self.present().gaps(pages).collect();
         let mut written = 0;
         for gap in gaps {
             let part = &bytes[(gap.start - pages.start) as usize * PAGE_SIZE..][..gap.len() * PAGE_SIZE];
             self.space.admit(part.len() as u64)?;
-            self.store.write(gap.start, part)?;
+            if !origin.is_some_and(|(file, first)| self.try_clone(&gap, file, first + (gap.start - pages.start))) {
+                self.store.write(gap.start, part)?;
+            }
             written += part.len();
             // Both change under the lock: whoever finds the pages present and then syncs must find them dirty.
             let mut present = self.present();
@@ -80,6 +92,12 @@ impl CachedPages {
         }
         self.changed.notify_waiters();
         Ok(written)
+    }
+
+    fn try_clone(&self, pages: &Range<u32>, file: &File, first: u32) -> bool {
+        let clone = || self.store.clone_pages(pages.start, file, first..first + (pages.end - pages.start));
+        let note = |error: &io::Error| self.may_clone.store(error.raw_os_error() != Some(libc::EOPNOTSUPP), SeqCst);
+        self.may_clone.load(SeqCst) && clone().inspect_err(note).is_ok()
     }
 
     /// Forgets those of these pages that the store turns out not to have. It blocks.

@@ -10,6 +10,7 @@
 //! | `layer`, `parts` | downloading a whole layer, to complete an image; and a whole pack or index |
 //! | `blob` | who waits for which pages; it carries out plans |
 //! | `fetch` | one request: receive, decode, check, write |
+//! | `reuse` | the same files in other cached blobs |
 //! | `source`, `cached` | where pages come from, and where they go |
 //! | `spent` | which pages need no second copy in memory |
 //! | `link`, `traffic`, `trace`, `store` | what blobs share |
@@ -27,6 +28,7 @@ mod parts;
 mod plan;
 #[cfg(test)]
 mod replay;
+mod reuse;
 mod source;
 mod spent;
 mod store;
@@ -39,6 +41,7 @@ pub use self::layer::LayerDownloads;
 pub use self::link::Links;
 pub use self::pack::{OpenPack, PackStream};
 pub use self::parts::{download_bundle, download_index};
+pub use self::reuse::{Hints, Reuse};
 pub use self::source::SourceFinder;
 pub use self::store::{Cache, Store, count};
 pub use self::trace::Trace;

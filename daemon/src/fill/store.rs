@@ -1,5 +1,6 @@
 //! What a frontend provides for pages to be kept in.
 
+use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
@@ -12,6 +13,8 @@ use rangemap::RangeSet;
 pub trait Store: Send + Sync {
     /// Writes whole pages from page-aligned memory. The kernel may serve them from that moment on.
     fn write(&self, first_page: u32, pages: &[u8]) -> io::Result<()>;
+    /// Like [`Store::write`], by sharing the disk blocks of these pages of another blob's file.
+    fn clone_pages(&self, first_page: u32, file: &File, pages: Range<u32>) -> io::Result<()>;
     /// Begins to write these pages to disk, and drops from the page cache those that are there already.
     fn write_behind(&self, _pages: Range<u32>) {}
     /// The pages among these that were never written, or are gone.
@@ -27,6 +30,9 @@ pub trait Cache: Send + Sync {
     fn open(&self, key: Hash, pages: u32) -> Result<Arc<dyn Store>>;
     /// Like [`Store::stored`] for a blob that is not open. It creates nothing.
     fn stored(&self, key: Hash, pages: u32) -> RangeSet<u32>;
+    /// A blob's file, for reading into page-aligned memory with no request from the kernel, and its stored pages. It
+    /// creates nothing, and must not run beside [`Cache::open`].
+    fn read(&self, key: Hash, pages: u32) -> io::Result<(File, RangeSet<u32>)>;
     /// Every blob, with the disk space that it takes.
     fn list(&self) -> Result<Vec<(Hash, u64)>>;
     /// Removes a blob, unless the kernel still uses it.

@@ -110,6 +110,17 @@ impl SparseCache {
         file.is_none_or(|file| crate::sys::is_open_elsewhere(&file))
     }
 
+    fn register(&self, key: Hash, pages: u32, file: File) -> io::Result<Arc<SparseFile>> {
+        let inode = file.metadata()?.ino();
+        let group = if let Access::Watched(group) = &self.access { Some(group.clone()) } else { None };
+        let file =
+            Arc::new(SparseFile { key, inode, file, pages, group, unwatched: OnceLock::new(), sealed: false.into() });
+        let mut by_inode = self.by_inode.lock();
+        by_inode.retain(|_, file| file.strong_count() > 0);
+        by_inode.insert(inode, Arc::downgrade(&file));
+        Ok(file)
+    }
+
     fn open_file(&self, key: Hash, pages: u32) -> io::Result<File> {
         let (path, mut options) = (self.path(key), File::options());
         options.read(true).write(true).mode(0o600);
@@ -128,15 +139,7 @@ impl SparseCache {
 impl Cache for SparseCache {
     fn open(&self, key: Hash, pages: u32) -> Result<Arc<dyn Store>> {
         let file = self.open_file(key, pages).with_context(|| format!("cannot open {}", self.path(key).display()))?;
-        let inode = file.metadata()?.ino();
-        let group = if let Access::Watched(group) = &self.access { Some(group.clone()) } else { None };
-        let file =
-            Arc::new(SparseFile { key, inode, file, pages, group, unwatched: OnceLock::new(), sealed: false.into() });
-        let mut by_inode = self.by_inode.lock();
-        by_inode.retain(|_, file| file.strong_count() > 0);
-        by_inode.insert(inode, Arc::downgrade(&file));
-        drop(by_inode);
-
+        let file = self.register(key, pages, file)?;
         let (recorded, stored) = (read_bitmap(&file.file, pages)?, file.stored()?);
         if recorded != stored {
             file.persist(&stored)?;
@@ -147,6 +150,13 @@ impl Cache for SparseCache {
 
     fn stored(&self, key: Hash, pages: u32) -> RangeSet<u32> {
         File::open(self.path(key)).and_then(|file| stored(&file, pages)).unwrap_or_default()
+    }
+
+    fn read(&self, key: Hash, pages: u32) -> io::Result<(File, RangeSet<u32>)> {
+        let file = self.file(key).or_else(|_| self.register(key, pages, File::open(self.path(key))?))?;
+        // If the file is watched, this first read brings the descriptor that is not.
+        let stored = file.stored()?;
+        Ok((file.without_events().try_clone()?, stored))
     }
 
     fn list(&self) -> Result<Vec<(Hash, u64)>> {
@@ -213,6 +223,11 @@ impl SparseFile {
 impl Store for SparseFile {
     fn write(&self, first_page: u32, pages: &[u8]) -> io::Result<()> {
         self.without_events().write_all_at(pages, byte_offset(first_page))
+    }
+
+    fn clone_pages(&self, first_page: u32, file: &File, pages: Range<u32>) -> io::Result<()> {
+        let bytes = byte_offset(pages.start)..byte_offset(pages.end);
+        crate::sys::clone_range(file, bytes, self.without_events(), byte_offset(first_page))
     }
 
     fn write_behind(&self, pages: Range<u32>) {

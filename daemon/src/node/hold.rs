@@ -121,6 +121,7 @@ impl Holds {
             .with_context(|| format!("cannot mount {}", image.name()))?,
         };
         self.catalog.touch(image);
+        self.resolver.reuse.list_later(image);
         Ok(Hold { image: image.clone(), layers, warmup: None, background: Vec::new() })
     }
 

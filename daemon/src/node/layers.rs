@@ -137,6 +137,7 @@ impl Layers {
 
     async fn prepare(&self, layer: &Layer) -> Result<(MountedLayer, Step)> {
         let blob = if layer.pages > 0 { Some(self.frontend.blobs().get(layer.data_key).await?) } else { None };
+        blob.iter().for_each(Blob::start_search);
         let (frontend, catalog, layer, path) = (
             self.frontend.clone(),
             self.catalog.clone(),

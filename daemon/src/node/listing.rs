@@ -79,7 +79,12 @@ pub fn list(
     let with_state = |info: ImageInfo| {
         let state = pulled.iter().find(|image| image.manifest == info.digest).map(|image| image.completeness);
         let complete = state.map(|state| state == Completeness::Complete);
-        ListedImage { info, complete, index_mismatch: state == Some(Completeness::Refuted) }
+        let reused = |image: &Arc<Image>| {
+            image.data_layers().map(|layer| catalog.files.reused(layer.data_key)).fold(0, u64::saturating_add)
+        };
+        let records = catalog.select(|image| image.identity.manifest == info.digest);
+        let reused_bytes = records.iter().map(reused).max().unwrap_or_default().min(info.cached_bytes);
+        ListedImage { info, complete, index_mismatch: state == Some(Completeness::Refuted), reused_bytes }
     };
     rows.into_values().map(with_state).collect()
 }

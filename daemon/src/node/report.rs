@@ -9,7 +9,7 @@ use anyhow::Result;
 use lazuli_registry::Client;
 
 use super::{Node, listing};
-use crate::api::{ListedImage, Status};
+use crate::api::{FullStatus, ListedImage, Status};
 use crate::config::Kind;
 use crate::metrics::Metrics;
 use crate::task::blocking;
@@ -24,12 +24,12 @@ pub struct Reporter {
 }
 
 impl Reporter {
-    pub async fn status(&self) -> Result<Status> {
+    pub async fn status(&self) -> Result<FullStatus> {
         let (node, culler) = (&self.node, self.node.culler.clone());
         node.frontend.health().check()?;
         let cache_bytes = blocking(move || culler.measure()).await?.values().sum();
         let mounts = node.mounts.lock().await.values().map(|mounted| mounted.info.clone()).collect();
-        Ok(Status {
+        let status = Status {
             version: env!("CARGO_PKG_VERSION").into(),
             frontend: node.frontend.kind(),
             passed_over: self.passed_over.clone(),
@@ -42,7 +42,8 @@ impl Reporter {
             cache_bytes,
             mounts,
             lost: node.holds.layers.lost_images(),
-        })
+        };
+        Ok(FullStatus { status, reused_bytes: self.metrics.reused_bytes.get() })
     }
 
     pub async fn images(&self) -> Result<Vec<ListedImage>> {

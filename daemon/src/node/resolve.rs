@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 use erofs_blob::Stack;
 use futures_util::{FutureExt, StreamExt, future, stream};
-use lazuli_registry::artifact::Artifact;
+use lazuli_registry::artifact::{Artifact, attached};
 use lazuli_registry::manifest::{Descriptor, Platform};
 use lazuli_registry::{self as registry, Client, Digest, Reference, Remote, Repository};
 
@@ -15,7 +15,7 @@ use super::pulled::PulledImages;
 use super::runtime;
 use crate::catalog::{Catalog, Identity, Image, JustChecked, LayerSet, LayerUse};
 use crate::config::Config;
-use crate::fill::{Links, PackStream};
+use crate::fill::{Links, PackStream, Reuse};
 use crate::metrics::Metrics;
 use crate::task::blocking;
 
@@ -49,6 +49,7 @@ pub struct Resolver {
     client: Client,
     links: Arc<Links>,
     metrics: Arc<Metrics>,
+    pub reuse: Arc<Reuse>,
     pub pulled: Arc<PulledImages>,
 }
 
@@ -104,8 +105,9 @@ impl Resolver {
         client: Client,
         links: Arc<Links>,
         metrics: Arc<Metrics>,
+        reuse: Arc<Reuse>,
     ) -> Self {
-        Self { config, catalog, client, links, metrics, pulled: Arc::default() }
+        Self { config, catalog, client, links, metrics, reuse, pulled: Arc::default() }
     }
 
     /// Starts downloading the pack of a known image.
@@ -316,7 +318,11 @@ impl Resolver {
             locate_largest(&self.client.remote(&repository), index, image, &artifact);
         }
         let sizes = image.layers(artifact.layers.len()).iter().map(|layer| layer.size).collect();
-        let (layers, files, trees) = self.indexes(index, &artifact).get(sizes).await?;
+        let indexes = self.indexes(index, &artifact);
+        let ((layers, files, trees), ()) =
+            future::try_join(indexes.get(sizes), self.reuse.look_ahead(index, &artifact).map(Ok)).await?;
+        let keys = layers.iter().map(|layer| layer.data_key).zip(&artifact.layers);
+        let file_hashes = keys.filter_map(|(key, blobs)| Some((key, attached(&blobs.index)?))).collect();
         let identity = Identity {
             repository,
             index_repository: index.repository().clone(),
@@ -334,7 +340,9 @@ impl Resolver {
             tokio::task::spawn_blocking(|| drop((stack, files)));
             let top = image.identity.layers.len().checked_sub(1).filter(|_| is_pull);
             let in_use = top.map(|top| catalog.use_layer(image.clone(), top));
-            catalog.give_name(&image, name, |notes| (notes.pack, notes.pulled) = (artifact.pack, pulled))?;
+            catalog.give_name(&image, name, |notes| {
+                (notes.pack, notes.pulled, notes.file_hashes) = (artifact.pack, pulled, file_hashes);
+            })?;
             Ok(Resolved { image, pack, checked, in_use, warning: None })
         });
         recorded.await

@@ -1,11 +1,12 @@
 //! One data blob: its readers wait here, and its plans are carried out here.
 
 mod ahead;
+mod local;
 mod sync;
 
 use std::collections::HashMap;
 use std::ops::Range;
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
@@ -18,6 +19,7 @@ use super::fetch::{Download, Fetch};
 use super::link::Link;
 use super::plan::pack::{Incoming, Positions, Progress};
 use super::plan::{History, InProgress, Request, View, large_file, miss, readahead};
+use super::reuse::Reuse;
 use super::source::{Source, Sources};
 use super::spent::Spent;
 use super::store::{Store, count};
@@ -58,6 +60,9 @@ pub struct Blob {
     state: Mutex<State>,
     /// A guess that this blob's miss has paid for may be for another.
     loaded: Arc<Loaded>,
+    pub(super) reuse: Arc<Reuse>,
+    /// Closed when the first search for its files in other blobs has ended.
+    searched: OnceLock<watch::Receiver<()>>,
     syncing: tokio::sync::Mutex<()>,
     is_complete: watch::Sender<bool>,
     /// Each download of the whole layer that will fill it has a clone of this.
@@ -71,6 +76,8 @@ struct State {
     history: History,
     starts: Vec<ahead::StartFiles>,
     spent: Spent,
+    local: local::Local,
+    unsaved_reuse: u64,
 }
 
 struct Pack {
@@ -93,6 +100,15 @@ struct Wait {
     fetches: Vec<Arc<Fetch>>,
     corrupt: usize,
     failure: Option<String>,
+    /// Whether other blobs have supplied all that it has waited for, if anything has.
+    is_local: Option<bool>,
+}
+
+impl Wait {
+    fn new() -> Self {
+        let (since, [approaching, fetches]) = (Instant::now(), Default::default());
+        Self { since, approaching, approached_at: since, fetches, corrupt: 0, failure: None, is_local: None }
+    }
 }
 
 impl Blob {
@@ -103,6 +119,7 @@ impl Blob {
         sources: Sources,
         reads: Reads,
         loaded: Arc<Loaded>,
+        reuse: Arc<Reuse>,
     ) -> Result<Arc<Self>> {
         let (present, pages) = (store.stored()?, sources.current().table.pages());
         let is_complete = count(&present) == pages;
@@ -118,6 +135,8 @@ impl Blob {
                 reads,
                 state: Mutex::default(),
                 loaded,
+                reuse,
+                searched: OnceLock::new(),
                 syncing: Default::default(),
                 is_complete: watch::Sender::new(is_complete),
                 layer_downloads: Arc::default(),
@@ -161,20 +180,14 @@ impl Blob {
 
     /// Returns once these pages are in the store, or fails by the deadline. Failures are logged and counted here.
     pub async fn demand(self: &Arc<Self>, pages: Range<u32>) -> Result<()> {
-        let metrics = &self.reads.metrics;
-        let since = Instant::now();
-        let mut wait = Wait {
-            since,
-            approaching: Vec::new(),
-            approached_at: since,
-            fetches: Vec::new(),
-            corrupt: 0,
-            failure: None,
-        };
+        let (metrics, mut wait) = (&self.reads.metrics, Wait::new());
+        self.searched().await;
         self.fetch_start_files(&pages);
         let outcome = self.wait_for(&pages, &mut wait).await;
-        metrics.misses.inc();
-        metrics.miss_seconds.observe(wait.since.elapsed().as_secs_f64());
+        if wait.is_local != Some(true) {
+            metrics.misses.inc();
+            metrics.miss_seconds.observe(wait.since.elapsed().as_secs_f64());
+        }
         tracing::debug!(blob = format!("{:.8}", self.key), ?pages, waited = ?wait.since.elapsed(), "miss");
         if let Err(error) = &outcome {
             metrics.failed_reads.inc();
@@ -205,7 +218,13 @@ impl Blob {
             }
             priority.take_if(|_| wait.since.elapsed() >= STALLED_AFTER);
             let latest = deadline.min(Instant::now() + REVIEW_INTERVAL);
-            let mut review_at = self.plan_miss(pages, wait).map_or(latest, |at| at.min(latest));
+            let (local, review_at) = self.plan_miss(pages, wait);
+            if let Some(local) = local {
+                self.reuse_spans(local, false).await;
+                wait.approached_at = Instant::now();
+                continue;
+            }
+            let mut review_at = review_at.map_or(latest, |at| at.min(latest));
             if self.reads.traffic.is_shutting_down() {
                 let left = SHUTDOWN_SILENCE.saturating_sub(self.sources.current().link.silence());
                 ensure!(!left.is_zero(), "the machine is shutting down, and the registry does not deliver");
@@ -233,20 +252,22 @@ impl Blob {
         }
     }
 
-    /// Plans for a waiting reader. Returns when to plan again if nothing happens before.
-    fn plan_miss(self: &Arc<Self>, pages: &Range<u32>, wait: &mut Wait) -> Option<Instant> {
+    /// Plans for a waiting reader. Returns what to take from other blobs, and when to plan again if nothing happens before.
+    fn plan_miss(self: &Arc<Self>, pages: &Range<u32>, wait: &mut Wait) -> (Option<Range<u32>>, Option<Instant>) {
         let mut state = self.state.lock();
         let position = |own| state.fetches.iter().position(|fetch| Arc::ptr_eq(own, fetch));
         let awaited = wait.fetches.iter().filter_map(position).collect();
         let reader = miss::Reader { pages: pages.clone(), since: wait.since, awaited };
         let plan = self.carry_out(&mut state, None, |view, link| miss::plan(view, &mut link.guesses.lock(), &reader));
+        let is_local = plan.local.is_some() && plan.fetches.is_empty() && plan.review_at.is_none();
+        wait.is_local = Some(is_local && wait.is_local != Some(false));
         for fetch in plan.fetches.into_iter().map(|position| &state.fetches[position]) {
             fetch.note_awaited();
             if fetch.failure().is_none() {
                 wait.fetches.push(fetch.clone());
             }
         }
-        plan.review_at
+        (plan.local, plan.review_at)
     }
 
     /// Shows the blob to a plan, and starts the fetches that it decides on. The first of them holds `slot`.
@@ -262,6 +283,7 @@ impl Blob {
             blob: self.key,
             table: &source.table,
             cached: &cached,
+            local: &state.local.spans,
             packs: state.packs.iter().map(Pack::view).collect(),
             link: source.link.estimate(),
             max_readahead: self.reads.max_readahead,

@@ -28,6 +28,9 @@ impl Blob {
         let is_complete = self.has(&(0..self.pages));
         blocking(move || this.cached.sync().map_err(|error| anyhow!("cannot sync the blob {}: {error}", this.key)))
             .await?;
+        if is_complete {
+            self.state.lock().local = Default::default();
+        }
         self.is_complete.send_replace(is_complete);
         Ok(())
     }

@@ -1,4 +1,5 @@
-//! The plan for a miss: each missing page comes with a pack, with a fetch in progress, or with a new request.
+//! The plan for a miss: each missing page comes with a pack, from another blob, with a fetch in progress, or with a new
+//! request.
 
 use std::ops::Range;
 use std::time::{Duration, Instant};
@@ -25,6 +26,8 @@ pub struct Reader {
 pub struct Wait {
     /// Further fetches to wait for, as positions in [`View::fetches`].
     pub fetches: Vec<usize>,
+    /// The first pages to take from other blobs.
+    pub local: Option<Range<u32>>,
     /// When to plan again even if nothing has happened, since a pack or bulk work may have stalled.
     pub review_at: Option<Instant>,
 }
@@ -47,6 +50,11 @@ pub fn plan(view: &mut View<'_>, guesses: &mut Guesses, reader: &Reader) -> Wait
         {
             wait.review_by(view.now + own_time.max(PACK_POLL));
             next = end.min(reader.pages.end);
+            continue;
+        }
+        if let Some(local) = view.local.get(&page) {
+            next = local.end.min(reader.pages.end);
+            wait.local.get_or_insert(page..next);
             continue;
         }
         let covering = (0..view.fetches.len()).filter(|&fetch| view.fetches[fetch].pages.contains(&page));

@@ -20,6 +20,8 @@ pub struct View<'a> {
     pub blob: Hash,
     pub table: &'a Table,
     pub cached: &'a RangeSet<u32>,
+    /// The pages that other cached blobs have, so that they need no request.
+    pub local: &'a RangeSet<u32>,
     pub packs: Vec<Incoming<'a>>,
     pub link: Estimate,
     pub max_readahead: u64,
@@ -104,16 +106,21 @@ impl View<'_> {
         self.fetches.len() - 1
     }
 
+    /// The first of `pages` that the node has in no blob.
+    fn first_remote(&self, pages: &Range<u32>) -> Option<u32> {
+        self.cached.gaps(pages).find_map(|gap| self.local.gaps(&gap).next()).map(|gap| gap.start)
+    }
+
     /// Whether a segment has missing pages that no fetch brings.
     pub fn is_unrequested(&self, segment: usize) -> bool {
-        let Some(gap) = self.cached.gaps(&self.table.segment_pages(segment..segment + 1)).next() else { return false };
-        !self.fetches.iter().any(|fetch| fetch.pages.contains(&gap.start))
+        let Some(page) = self.first_remote(&self.table.segment_pages(segment..segment + 1)) else { return false };
+        !self.fetches.iter().any(|fetch| fetch.pages.contains(&page))
     }
 
     /// The first of `pages` that is neither cached nor on its way.
     pub fn first_unrequested(&self, mut pages: Range<u32>) -> Option<u32> {
         while !pages.is_empty() {
-            let page = self.cached.gaps(&pages).next()?.start;
+            let page = self.first_remote(&pages)?;
             match self.fetches.iter().find(|fetch| fetch.pages.contains(&page)) {
                 Some(fetch) => pages.start = fetch.pages.end,
                 None => return Some(page),

@@ -122,12 +122,13 @@ impl<'a> Simulation<'a> {
     }
 
     fn carry_out<T>(&mut self, key: Hash, plan: impl FnOnce(&mut View<'_>, &mut Guesses) -> T) -> T {
-        let blob = self.blobs.get_mut(&key).unwrap();
+        let (blob, local) = (self.blobs.get_mut(&key).unwrap(), RangeSet::new());
         let mut view = View {
             now: self.now,
             blob: key,
             table: blob.table,
             cached: &blob.cached,
+            local: &local,
             packs: Vec::new(),
             link: self.meter.estimate,
             max_readahead: self.max_readahead,

@@ -73,6 +73,12 @@ impl Backing {
         self.fan_out().map(|directory| directory.join(format!("D{cookie}"))).find(|path| path.exists())
     }
 
+    /// Never through the page cache, where cached zeros can make a hole look like data.
+    fn by_name(&self, key: Hash) -> io::Result<Option<File>> {
+        let open = |path| File::options().read(true).write(true).custom_flags(libc::O_DIRECT).open(path);
+        self.path(&key.to_string()).map(open).transpose()
+    }
+
     fn fan_out(&self) -> impl Iterator<Item = PathBuf> {
         (0..=u8::MAX).map(|byte| self.volume.join(format!("@{byte:02x}")))
     }
@@ -110,6 +116,12 @@ impl Cache for Backing {
         self.open(key, pages).ok().and_then(|store| store.stored().ok()).unwrap_or_default()
     }
 
+    fn read(&self, key: Hash, pages: u32) -> io::Result<(File, RangeSet<u32>)> {
+        let file = self.by_name(key)?.ok_or(io::ErrorKind::NotFound)?;
+        let stored = holes(file.as_fd(), 0..pages)?.gaps(&(0..pages)).collect();
+        Ok((file, stored))
+    }
+
     fn list(&self) -> Result<Vec<(Hash, u64)>> {
         self.empty_graveyard();
         Ok(self.files().filter_map(|(key, entry)| Some((key, entry.metadata().ok()?.blocks() * 512))).collect())
@@ -137,28 +149,29 @@ struct BackingFile {
     pages: u32,
 }
 
-impl BackingFile {
-    /// Never through the page cache, where cached zeros can make a hole look like data.
-    fn by_name(&self) -> io::Result<Option<File>> {
-        let path = self.backing.path(&self.key.to_string());
-        path.map(|path| File::options().write(true).custom_flags(libc::O_DIRECT).open(path)).transpose()
-    }
-}
-
 impl Store for BackingFile {
     fn write(&self, first_page: u32, pages: &[u8]) -> io::Result<()> {
         match self.backing.object(self.key) {
             Some(object) => object.write(first_page, pages),
             // After a restart the kernel sends no descriptor until the blob next misses. This is the same direct
             // write that it would make for us.
-            None => self.by_name()?.ok_or(io::ErrorKind::NotFound)?.write_all_at(pages, byte_offset(first_page)),
+            None => self
+                .backing
+                .by_name(self.key)?
+                .ok_or(io::ErrorKind::NotFound)?
+                .write_all_at(pages, byte_offset(first_page)),
         }
+    }
+
+    fn clone_pages(&self, first_page: u32, file: &File, pages: Range<u32>) -> io::Result<()> {
+        let own = self.backing.by_name(self.key)?.ok_or(io::ErrorKind::NotFound)?;
+        crate::sys::clone_range(file, byte_offset(pages.start)..byte_offset(pages.end), &own, byte_offset(first_page))
     }
 
     fn holes(&self, pages: Range<u32>) -> io::Result<RangeSet<u32>> {
         match self.backing.object(self.key) {
             Some(object) => when_attached(|| holes(object.file.as_fd(), pages.clone())),
-            None => match self.by_name()? {
+            None => match self.backing.by_name(self.key)? {
                 Some(file) => holes(file.as_fd(), pages),
                 None => Ok(RangeSet::from_iter([pages])),
             },
@@ -170,6 +183,6 @@ impl Store for BackingFile {
     }
 
     fn persist(&self, _present: &RangeSet<u32>) -> io::Result<()> {
-        self.by_name()?.map_or(Ok(()), |file| file.sync_all())
+        self.backing.by_name(self.key)?.map_or(Ok(()), |file| file.sync_all())
     }
 }
