@@ -1,12 +1,12 @@
 //! `lazuli verify`: does an index say what the layers hold, and can every span be got the way it says?
 
-use std::collections::HashMap;
 use std::fs::File;
-use std::io::{self, Read, Seek};
+use std::io::{self, Seek};
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use anyhow::{Context as _, Result, ensure};
+use erofs_blob::pack::{Outline, Tables};
 use erofs_blob::{FileHashes, Hash, Layer, LayerIndex, SpanDecoder, Table, Tree, limits, pack};
 use lazuli_registry::Remote;
 use lazuli_registry::artifact::{Artifact, attached};
@@ -44,7 +44,7 @@ async fn verify(
     artifact: &Artifact,
 ) -> Result<()> {
     let bar = context.output.progress("verifying", source.image.download_size());
-    let (mut trees, mut tables) = (Vec::new(), HashMap::new());
+    let (mut trees, mut tables) = (Vec::new(), Tables::new());
     for (&layer, blobs) in source.layers.iter().zip(&artifact.layers) {
         let published = LayerIndex::decode(&remote.blob(&blobs.index, limits::INDEX.max).await?)?;
         let windows = match &blobs.windows {
@@ -64,11 +64,15 @@ async fn verify(
             ensure!(is_same, "layer {}: the hashes of its files are wrong", blobs.layer);
         }
         trees.push(tree);
-        tables.insert(published.table.data_key(), published.table);
+        tables.insert(published.table.data_key(), published.table.into());
     }
     if let Some(descriptor) = &artifact.pack {
         let file = download(remote, descriptor).await?;
-        block_in_place(|| verify_pack(&file, &tables)).context("its pack")?;
+        let outline = match attached(descriptor) {
+            Some(outline) => Some(remote.blob(&outline, limits::INDEX.max).await?),
+            None => None,
+        };
+        block_in_place(|| verify_pack(&file, outline.as_deref(), &tables)).context("its pack")?;
     }
     Ok(())
 }
@@ -120,28 +124,23 @@ fn decode_all(table: &Table, blob: &File, windows: &File) -> Result<Hash> {
     Ok(Hash(hasher.finalize().into()))
 }
 
-fn verify_pack(mut file: &File, tables: &HashMap<Hash, Table>) -> Result<()> {
+/// Only a pack with a table of frames has an outline.
+fn verify_pack(mut file: &File, outline: Option<&[u8]>, tables: &Tables) -> Result<()> {
     file.rewind()?;
     let mut input = io::BufReader::new(file);
     for run in pack::read_long_runs(&mut input)? {
         let is_ours = tables.get(&run.blob).is_some_and(|table| run.pages.end <= table.pages());
         ensure!(is_ours, "it lists pages of another image");
     }
-    let table_of = |run: &pack::Run| tables.get(&run.blob).context("it has pages of another image");
-    let Some(table) = pack::FrameTable::read(&mut input)? else {
+    if pack::FrameTable::read(&mut input)?.is_none() && outline.is_none() {
+        let table_of = |run: &pack::Run| tables.get(&run.blob).context("it has pages of another image");
         let (mut reader, runs) = pack::Reader::open(input)?;
         return runs.iter().try_for_each(|run| Ok(reader.pages(run, table_of(run)?).map(drop)?));
-    };
-    // Each frame is read by itself, as a node may.
-    let mut runs = table.read_runs(&mut input)?.into_iter();
-    for frame in &table.frames[1..] {
-        let mut pages = pack::Decompressor::of_frames((&mut input).take(frame.size.into()))?;
-        let mut parser = pack::Parser::of_frames(&mut pages);
-        for run in runs.by_ref().take(frame.runs as usize) {
-            parser.pages(&run, table_of(&run)?)?;
-        }
-        ensure!(pages.read(&mut [0])? == 0, "a frame has more than its runs");
     }
+    input.rewind()?;
+    let changed = outline.map(Outline::decode).transpose()?.map(|outline| outline.changed());
+    let own = Outline::encode(input, tables, &changed.unwrap_or_default())?;
+    ensure!(outline.is_none_or(|outline| outline == own), "its outline is another pack's");
     Ok(())
 }
 

@@ -89,6 +89,6 @@ async fn collect(State(node): State<Arc<Node>>, Json(request): Json<CollectReque
     Ok(Json(uncancelled(async move { node.collect(request.all).await }).await?))
 }
 
-async fn pack(State(node): State<Arc<Node>>, Json(earlier): Json<Vec<Run>>) -> Answer<Json<PathBuf>> {
-    Ok(Json(node.make_pack(earlier).await?))
+async fn pack(State(node): State<Arc<Node>>, Json([earlier, changed]): Json<[Vec<Run>; 2]>) -> Answer<Json<PathBuf>> {
+    Ok(Json(node.make_pack(earlier, &changed).await?))
 }

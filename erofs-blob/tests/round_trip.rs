@@ -305,3 +305,32 @@ fn a_files_hash_depends_on_its_pages_alone() {
         assert_eq!((sample.0.len(), &sample), (8, &sample.to_string().parse().unwrap()));
     }
 }
+
+#[test]
+fn an_outline_proves_each_run_and_leads_to_the_frame_of_the_changed_ones() {
+    let Indexed { index, data, .. } = indexed(gzip);
+    let (blob, table) = (index.table.data_key(), Arc::new(index.table));
+    let (run, tables) = (|pages| pack::Run { blob, pages }, pack::Tables::from([(blob, table.clone())]));
+    let bytes = |run: &pack::Run| {
+        slice(&data, erofs_blob::byte_offset(run.pages.start)..erofs_blob::byte_offset(run.pages.end))
+    };
+    let (changed, mut pack) = ([run(10..12)], std::io::Cursor::new(Vec::new()));
+    let read = |_, pages: &mut [u8], at| slice(&data, at..data.len() as u64).read_exact(pages);
+    pack::Layout::new(vec![run(200..300), run(5..20), run(22..24)], &changed, &tables).write(&mut pack, read).unwrap();
+    let pack = pack.into_inner();
+    let published = pack::Outline::encode(std::io::Cursor::new(&pack), &tables, &changed).unwrap();
+
+    let outline = pack::Outline::decode(&published).unwrap();
+    assert_eq!(outline.runs[..outline.recorded], pack::read_recording(&pack[..]).unwrap());
+    assert_eq!((&outline.runs[outline.frames[0].runs.clone()], &outline.changed()[..]), (&changed[..], &changed[..]));
+    for frame in &outline.frames {
+        let mut parser =
+            pack::Parser::of_frames(pack::Decompressor::of_frames(slice(&pack, frame.bytes.clone())).unwrap());
+        for (position, run) in frame.runs.clone().map(|position| (position, &outline.runs[position])) {
+            assert_eq!(parser.pages(run, &table).unwrap(), bytes(run));
+            assert!(outline.has(position, &table, bytes(run)));
+            assert!(!outline.has(position, &table, &vec![0; bytes(run).len()]) && !outline.has(position, &table, &[]));
+        }
+    }
+    assert!((0..published.len()).all(|len| pack::Outline::decode(&published[..len]).is_err()));
+}

@@ -51,6 +51,7 @@ mod sockets;
 mod sources;
 mod streams;
 mod survival;
+mod upgrades;
 
 use lazuli_tests::layer::Files;
 use lazuli_tests::proxy::Proxy;

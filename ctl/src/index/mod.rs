@@ -3,7 +3,9 @@
 pub mod build;
 mod contents;
 mod elf;
+pub mod packs;
 pub mod predict;
+pub mod published;
 pub mod source;
 
 use std::collections::HashMap;

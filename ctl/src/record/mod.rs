@@ -8,18 +8,17 @@ mod recorder;
 mod spec;
 mod user;
 
-use std::io::{BufRead, BufReader};
+use std::io::BufReader;
 
 use anyhow::{Context as _, Result, ensure};
-use erofs_blob::pack::{self, Run};
-use erofs_blob::{PAGE_SIZE, limits};
-use lazuli_registry::Remote;
-use lazuli_registry::artifact::{Artifact, PACK};
-use lazuli_registry::manifest::{Descriptor, Platform};
+use erofs_blob::{PAGE_SIZE, pack};
+use lazuli_registry::artifact::Artifact;
+use lazuli_registry::manifest::Platform;
 
 use self::container::Container;
 use self::recorder::Recorder;
-use crate::index::{self, source::Images};
+use crate::index::published::Published;
+use crate::index::{self, packs, source::Images};
 use crate::interrupt::Interrupts;
 use crate::output::size;
 use crate::{Context, arguments};
@@ -33,11 +32,11 @@ pub async fn run(context: &Context, arguments: arguments::Record) -> Result<()> 
     let (remote, found) = index::locate(context, &origin, arguments.to.as_ref(), source).await?;
     // A mirror may have an older pack than the one that this will replace.
     let artifact = remote.replaceable_artifact(source.image.digest()).await?.unwrap_or(found);
-    let earlier = match artifact.pack.as_ref().filter(|_| !arguments.replace) {
-        Some(pack) => {
-            runs_of(&remote, pack).await.context("cannot merge with the earlier recording; --replace discards it")?
-        }
-        None => Vec::new(),
+    let (earlier, changed) = match artifact.pack.as_ref().filter(|_| !arguments.replace) {
+        Some(pack) => packs::download(&remote, pack)
+            .await
+            .context("cannot merge with the earlier recording; --replace discards it")?,
+        None => Default::default(),
     };
 
     let mut interrupts = Interrupts::catch()?;
@@ -46,14 +45,14 @@ pub async fn run(context: &Context, arguments: arguments::Record) -> Result<()> 
         let layers = recorder.mount(reference.repository.at(source.image.digest())).await?;
         let config = source.image.parse_config(&source.config)?;
         let ending = Container::create(recorder.directory(), &layers, &config, &arguments)?.run(&arguments).await?;
-        Ok((ending, recorder.pack(&earlier).await?))
+        Ok((ending, recorder.pack(&earlier, &changed).await?))
     };
     let (ending, file) = interrupts.unless_interrupted(record).await.context("nothing was published")?;
 
-    let runs = recorded_runs(BufReader::new(file.reopen()?))?;
-    let pages: usize = runs.iter().map(|run| run.pages.len()).sum();
+    let pages = packs::count(&pack::read_recording(BufReader::new(file.reopen()?))?);
     let publish = async {
-        let pack = index::build::push_file(&remote, PACK, &file).await?;
+        let pack =
+            packs::push(&remote, &Published::download(&remote, &artifact.layers).await?, &file, &changed).await?;
         let artifact = Artifact { pack: Some(pack.clone()), ..artifact };
         remote.push_artifact(&source.image.document.descriptor, &artifact).await?;
         Ok(pack)
@@ -67,17 +66,4 @@ pub async fn run(context: &Context, arguments: arguments::Record) -> Result<()> 
             size(pack.size)
         )
     })
-}
-
-async fn runs_of(remote: &Remote, pack: &Descriptor) -> Result<Vec<Run>> {
-    recorded_runs(&remote.blob(pack, limits::INDEX.max).await?[..])
-}
-
-/// What was read: the runs whose pages a pack has, less the spare ones, and then those that it lists.
-fn recorded_runs(mut pack: impl BufRead) -> Result<Vec<Run>> {
-    let long_runs = pack::read_long_runs(&mut pack)?;
-    let spare = pack::FrameTable::read(&mut pack)?.map_or(0, |table| table.spare_runs as usize);
-    let mut runs = pack::Reader::open(pack)?.1;
-    runs.truncate(runs.len().saturating_sub(spare));
-    Ok([runs, long_runs].concat())
 }

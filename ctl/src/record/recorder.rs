@@ -90,8 +90,8 @@ impl Recorder {
             .layers)
     }
 
-    pub async fn pack(&self, earlier: &[Run]) -> Result<Temporary> {
-        let path: PathBuf = self.api.post("/internal/pack", &earlier).await?;
+    pub async fn pack(&self, earlier: &[Run], changed: &[Run]) -> Result<Temporary> {
+        let path: PathBuf = self.api.post("/internal/pack", &[earlier, changed]).await?;
         Ok(Temporary(std::fs::File::open(path)?))
     }
 }

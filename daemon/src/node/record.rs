@@ -20,7 +20,7 @@ const TABLE_PAGES: usize = 8;
 
 impl Node {
     /// Writes a pack of what was read from the mounted image, interleaved with the runs of `earlier` recordings.
-    pub async fn make_pack(&self, earlier: Vec<Run>) -> Result<PathBuf> {
+    pub async fn make_pack(&self, earlier: Vec<Run>, changed: &[Run]) -> Result<PathBuf> {
         let trace = self.trace.as_ref().context("this daemon does not record")?.requests();
         let blobs: HashMap<Hash, Arc<Blob>> =
             self.frontend.blobs().all_loaded().into_iter().map(|blob| (blob.key, blob)).collect();
@@ -28,7 +28,7 @@ impl Node {
         let runtime = images.iter().filter_map(|image| image.runtime.get()).flatten().cloned().collect();
         let requests = with_runtime(interleave(earlier, trace), runtime);
         let tables = Tables::from_iter(blobs.iter().map(|(&key, blob)| (key, blob.table())));
-        let layout = Layout::new(requests, &tables);
+        let layout = Layout::new(requests, changed, &tables);
         let spans = layout.spans();
         futures_util::future::try_join_all(spans.iter().map(|(key, pages)| blobs[key].prefetch(pages))).await?;
 

@@ -116,6 +116,7 @@ impl Resolver {
             &self.client.remote(&image.identity.index_repository),
             pack,
             &self.links,
+            self.reuse.clone(),
             self.metrics.clone(),
         )
     }
@@ -312,7 +313,7 @@ impl Resolver {
             .pack
             .as_ref()
             .filter(|_| !is_warm)
-            .map(|pack| PackStream::start(index, pack, &self.links, self.metrics.clone()));
+            .map(|pack| PackStream::start(index, pack, &self.links, self.reuse.clone(), self.metrics.clone()));
 
         if !is_warm {
             locate_largest(&self.client.remote(&repository), index, image, &artifact);

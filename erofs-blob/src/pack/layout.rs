@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use rangemap::RangeSet;
 
-use super::{Run, write_long_runs, write_with_table};
+use super::{Run, in_frames, write_in_frames, write_long_runs};
 use crate::{Hash, Pages, Result, Span, Table, byte_offset};
 
 /// How far ahead in the recording a neighbouring run is looked for. Longer runs need fewer sibling hashes and
@@ -30,23 +30,25 @@ pub type PageSets = HashMap<Hash, RangeSet<u32>>;
 pub struct Layout<'a> {
     tables: &'a Tables,
     long_runs: Vec<Run>,
-    recorded: Vec<Run>,
+    /// In frames.
+    recorded: Vec<Vec<Run>>,
     spare: Vec<Run>,
 }
 
 impl<'a> Layout<'a> {
-    /// `requests` are in the order of the start. Pages that `tables` lack are left out.
-    pub fn new(requests: Vec<Run>, tables: &'a Tables) -> Self {
+    /// `requests` are in the order of the start. Pages that `tables` lack are left out. Those that have `changed` since an
+    /// earlier build get frames of their own, which are all that a node with that build fetches.
+    pub fn new(requests: Vec<Run>, changed: &[Run], tables: &'a Tables) -> Self {
         let long_runs = in_order_of_use(long_runs(&requests, tables), &requests);
         let recorded = first_uses(requests, &long_runs, tables);
         let spare = first_uses(small_gaps(&recorded, tables), &[], tables);
-        Self { tables, long_runs, recorded, spare }
+        Self { tables, long_runs, recorded: frames(recorded, &page_sets(changed)), spare }
     }
 
     /// The pages that [`Layout::write`] reads. A run comes with the hashes of the rest of its span, so they are whole spans.
     pub fn spans(&self) -> PageSets {
         let whole = |run: &Run| Run { blob: run.blob, pages: self.span_of(run).pages.clone() };
-        page_sets(&Vec::from_iter(self.recorded.iter().chain(&self.spare).map(whole)))
+        page_sets(&Vec::from_iter(self.recorded.iter().flatten().chain(&self.spare).map(whole)))
     }
 
     /// Writes the pack. `read` fills a buffer from an offset of a data blob.
@@ -56,7 +58,7 @@ impl<'a> Layout<'a> {
         mut read: impl FnMut(Hash, &mut [u8], u64) -> io::Result<()>,
     ) -> Result<()> {
         write_long_runs(&mut out, &self.long_runs)?;
-        write_with_table(out, &self.recorded, &self.spare, |run| {
+        write_in_frames(out, &Vec::from_iter(self.recorded.iter().map(Vec::as_slice)), &self.spare, |run| {
             let span = self.span_of(run).clone();
             let mut pages = Pages::zeroed(span.pages.len());
             read(run.blob, &mut pages, byte_offset(span.pages.start))?;
@@ -70,7 +72,7 @@ impl<'a> Layout<'a> {
     }
 }
 
-fn page_sets(runs: &[Run]) -> PageSets {
+pub(super) fn page_sets(runs: &[Run]) -> PageSets {
     let mut sets = PageSets::new();
     for Run { blob, pages } in runs.iter().filter(|run| !run.pages.is_empty()) {
         sets.entry(*blob).or_default().insert(pages.clone());
@@ -155,4 +157,25 @@ fn first_uses(requests: Vec<Run>, listed: &[Run], tables: &Tables) -> Vec<Run> {
         }
     }
     runs
+}
+
+/// A frame of changed pages comes before the frame of others during which the start first needs it.
+fn frames(runs: Vec<Run>, changed: &PageSets) -> Vec<Vec<Run>> {
+    let (mut others, mut new, none) = ((Vec::new(), Vec::new()), (Vec::new(), Vec::new()), RangeSet::new());
+    for (time, Run { blob, pages }) in runs.into_iter().enumerate() {
+        let changed = changed.get(&blob).unwrap_or(&none);
+        let within = changed.overlapping(&pages).map(|part| part.start.max(pages.start)..part.end.min(pages.end));
+        new.extend(within.map(|pages| (time, Run { blob, pages })));
+        others.extend(changed.gaps(&pages).map(|pages| (time, Run { blob, pages })));
+    }
+    let mut frames = Vec::new();
+    for ((times, runs), is_new) in [(new, true), (others, false)] {
+        let mut end = 0;
+        for frame in in_frames(&runs) {
+            end += frame.len();
+            frames.push((times[if is_new { end - frame.len() } else { end - 1 }], frame.to_vec()));
+        }
+    }
+    frames.sort_by_key(|(time, _)| *time);
+    frames.into_iter().map(|(_, frame)| frame).collect()
 }

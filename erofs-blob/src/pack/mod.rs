@@ -6,6 +6,7 @@ mod frame_table;
 mod frames;
 mod layout;
 mod long_runs;
+mod outline;
 
 use std::io::{BufRead, Read, Seek, SeekFrom, Write};
 use std::ops::Range;
@@ -17,6 +18,7 @@ pub use self::frame_table::{Frame, FrameTable};
 use self::frames::Frames;
 pub use self::layout::{Layout, PageSets, Tables};
 pub use self::long_runs::{read_long_runs, write_long_runs};
+pub use self::outline::{Outline, PlacedFrame};
 use crate::hash::left_leaves;
 use crate::{Error, FORMAT_VERSION, Hash, PAGE_SIZE, Pages, Result, Span, Table, limits};
 
@@ -59,18 +61,27 @@ pub fn write(out: impl Write, runs: &[Run], span_of: impl FnMut(&Run) -> Result<
 
 /// Like [`write()`], with a [`FrameTable`] in front, and with `spare` runs after those that were `recorded`.
 pub fn write_with_table(
-    mut out: impl Write + Seek,
+    out: impl Write + Seek,
     recorded: &[Run],
     spare: &[Run],
     span_of: impl FnMut(&Run) -> Result<(Span, Pages)>,
 ) -> Result<()> {
-    let frames = [in_frames(recorded), in_frames(spare)].concat();
+    write_in_frames(out, &in_frames(recorded), spare, span_of)
+}
+
+fn write_in_frames(
+    mut out: impl Write + Seek,
+    recorded: &[&[Run]],
+    spare: &[Run],
+    span_of: impl FnMut(&Run) -> Result<(Span, Pages)>,
+) -> Result<()> {
+    let frames = [recorded, &in_frames(spare)].concat();
     let runs = [0].into_iter().chain(frames.iter().map(|frame| frame.len()));
     let unsized_frames = runs.map(|runs| Frame { runs: count(runs).get(), size: 0 });
     let mut table = FrameTable { spare_runs: count(spare.len()).get(), frames: unsized_frames.collect() };
     let start = out.stream_position()?;
     out.write_all(&table.to_bytes()?)?;
-    let sizes = write_frames(&mut out, &[recorded, spare].concat(), &frames, span_of)?;
+    let sizes = write_frames(&mut out, &frames.concat(), &frames, span_of)?;
     table.frames.iter_mut().zip(sizes).for_each(|(frame, size)| frame.size = count(size).get());
     out.seek(SeekFrom::Start(start))?;
     out.write_all(&table.to_bytes()?)?;
@@ -140,6 +151,17 @@ fn append_proven(frame: &mut Vec<u8>, run: &Run, span: &Span, pages: &[u8]) -> R
     climb(0..leaves.len(), &within, &leaves[within.clone()], &mut sibling).map(drop)
 }
 
+/// What a pack's start read: the runs whose pages it has, less the spare ones, and then those that it lists.
+pub fn read_recording(mut pack: impl BufRead) -> Result<Vec<Run>> {
+    let long_runs = read_long_runs(&mut pack)?;
+    let (mut runs, spare) = match FrameTable::read(&mut pack)? {
+        Some(table) => (table.read_runs(pack)?, table.spare_runs as usize),
+        None => (Reader::open(pack)?.1, 0),
+    };
+    runs.truncate(runs.len() - spare);
+    Ok([runs, long_runs].concat())
+}
+
 /// Reads a pack as it arrives.
 pub struct Reader<R: BufRead>(Parser<Decompressor<R>>);
 
@@ -185,6 +207,8 @@ impl<R: BufRead> Read for Decompressor<R> {
 pub struct Parser<R> {
     input: R,
     pages: Pages,
+    /// The hashes that came with them.
+    proof: Vec<Hash>,
 }
 
 impl<R: Read> Parser<R> {
@@ -213,22 +237,33 @@ impl<R: Read> Parser<R> {
 
     /// For some of the frames after the first, whose runs the caller knows from the [`FrameTable`].
     pub fn of_frames(input: R) -> Self {
-        Self { input, pages: Pages::default() }
+        Self { input, pages: Pages::default(), proof: Vec::new() }
     }
 
     /// Like [`Reader::pages`].
     pub fn pages(&mut self, run: &Run, table: &Table) -> Result<&[u8]> {
-        let span = table.spans().get(table.span_of(run.pages.start));
-        let span = span.ok_or_else(|| Error::index("a run of the pack lies outside its blob"))?;
-        let within = position(&run.pages, span)?;
-        self.pages.resize(within.len());
+        limits::SPAN_PAGES.check(run.pages.len()).map_err(|_| not_within_span())?;
+        self.pages.resize(run.pages.len());
         self.input.read_exact(&mut self.pages)?;
-        let leaves: Vec<Hash> = self.pages.chunks(PAGE_SIZE).map(Hash::of).collect();
-        if climb(0..span.pages.len(), &within, &leaves, &mut |_| take(&mut self.input))? != span.hash {
-            return Err(Error::Corrupt("pages of the pack do not match their span's hash".into()));
-        }
+        self.proof.clear();
+        prove(run, table, &self.pages, || take(&mut self.input).inspect(|&hash| self.proof.push(hash)))?;
         Ok(&self.pages)
     }
+}
+
+/// Checks a run's `pages` against its span's hash. `sibling` yields the hashes that stand for the span's other pages.
+fn prove(run: &Run, table: &Table, pages: &[u8], mut sibling: impl FnMut() -> Result<Hash>) -> Result<()> {
+    let span = table.spans().get(table.span_of(run.pages.start));
+    let span = span.ok_or_else(|| Error::index("a run of the pack lies outside its blob"))?;
+    let (within, leaves) = (position(&run.pages, span)?, Vec::from_iter(pages.chunks(PAGE_SIZE).map(Hash::of)));
+    if leaves.len() != within.len() || climb(0..span.pages.len(), &within, &leaves, &mut |_| sibling())? != span.hash {
+        return Err(Error::Corrupt("pages of the pack do not match their span's hash".into()));
+    }
+    Ok(())
+}
+
+fn not_within_span() -> Error {
+    Error::index("a run of the pack does not lie within one span")
 }
 
 fn take<T: FromBytes + IntoBytes>(input: &mut impl Read) -> Result<T> {
@@ -240,7 +275,7 @@ fn take<T: FromBytes + IntoBytes>(input: &mut impl Read) -> Result<T> {
 /// Where `pages` are among the leaves of `span`.
 fn position(pages: &Range<u32>, span: &Span) -> Result<Range<usize>> {
     if pages.is_empty() || pages.start < span.pages.start || pages.end > span.pages.end {
-        return Err(Error::index("a run of the pack does not lie within one span"));
+        return Err(not_within_span());
     }
     Ok((pages.start - span.pages.start) as usize..(pages.end - span.pages.start) as usize)
 }

@@ -4,8 +4,8 @@ use serde_json::json;
 
 use super::attached::{attach, listed};
 use super::{
-    ARTIFACT_TYPE, Artifact, BUNDLE, BUNDLE_ANNOTATION, FILE_HASHES, LAYER_INDEX, LayerBlobs, PACK, SAMPLE_ANNOTATION,
-    START_ANNOTATION, WINDOWS,
+    ARTIFACT_TYPE, Artifact, BUNDLE, BUNDLE_ANNOTATION, FILE_HASHES, LAYER_INDEX, LayerBlobs, OUTLINE, PACK,
+    SAMPLE_ANNOTATION, START_ANNOTATION, WINDOWS,
 };
 use crate::manifest::{self, Descriptor, Manifest, OCI_CONFIG, OCI_MANIFEST};
 use crate::{Digest, Document, Error, Result, text};
@@ -53,7 +53,10 @@ impl Form {
             media_type: Some(OCI_MANIFEST.into()),
             artifact_type: Some(ARTIFACT_TYPE.into()),
             config: Descriptor::of(EMPTY_TYPE, &config),
-            layers: annotated.chain(artifact.bundle()).chain(artifact.pack.clone()).collect(),
+            layers: annotated
+                .chain(artifact.bundle())
+                .chain(artifact.pack.clone().into_iter().flat_map(listed))
+                .collect(),
             subject: Some(Descriptor::new(&subject.media_type, subject.digest, subject.size)),
             annotations: [].into(),
         };
@@ -101,6 +104,7 @@ pub fn read(document: &Document, subject: Digest) -> Result<Artifact> {
             (LAYER_INDEX | WINDOWS, ..) => return Err(invalid("has a blob that belongs to no layer")),
             (BUNDLE, ..) => artifact.set_bundle(Some(blob.digest)),
             (PACK, ..) => artifact.pack = Some(blob),
+            (OUTLINE, ..) => artifact.pack.iter_mut().for_each(|pack| attach(pack, &blob)),
             // Later releases may add blobs that this one can do without.
             _ => {}
         }

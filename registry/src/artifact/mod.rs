@@ -23,6 +23,8 @@ pub const FILE_HASHES: &str = "application/vnd.lazuli.hashes.v1";
 pub const BUNDLE: &str = "application/vnd.lazuli.bundle.v1";
 /// The pages that a recorded start touched.
 pub const PACK: &str = "application/vnd.lazuli.pack.v1+zstd";
+/// All of a pack but its pages, [`attached`] to it.
+pub const OUTLINE: &str = "application/vnd.lazuli.outline.v1";
 /// On a layer of an image's own manifest: the digest that the layer's index must have.
 pub const BINDING_ANNOTATION: &str = "io.lazuli.index";
 /// On file hashes and on an outline: a few of the layer's or the pack's pages.

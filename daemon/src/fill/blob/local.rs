@@ -63,6 +63,10 @@ impl Blob {
         self.cached.changed.notify_waiters();
     }
 
+    pub(in crate::fill) fn matches(&self) -> Arc<Matches> {
+        self.state.lock().local.matches.clone()
+    }
+
     /// The first pages of `wanted` that are missing and that other blobs have, if there are any.
     pub(in crate::fill) fn next_local(&self, wanted: &RangeSet<u32>) -> Option<Range<u32>> {
         let (state, cached) = (self.state.lock(), self.cached.present());
@@ -72,7 +76,7 @@ impl Blob {
     /// Copies the first spans of these pages from other blobs. Those that fail are left to be fetched. `is_bulk` says that
     /// nobody is about to read them.
     pub(in crate::fill) async fn reuse_spans(self: &Arc<Self>, pages: Range<u32>, is_bulk: bool) {
-        let (this, table, matches) = (self.clone(), self.table(), self.state.lock().local.matches.clone());
+        let (this, table, matches) = (self.clone(), self.table(), self.matches());
         let last = pages.end.min(pages.start.saturating_add(BATCH_PAGES)) - 1;
         let spans = table.spans()[table.span_of(pages.start)..=table.span_of(last)].to_vec();
         let batch = spans[0].pages.start..spans[spans.len() - 1].pages.end;

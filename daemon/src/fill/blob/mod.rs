@@ -196,6 +196,11 @@ impl Blob {
         outcome
     }
 
+    /// Like [`Blob::demand`], for one who is no reader.
+    pub(super) async fn obtain(self: &Arc<Self>, pages: &Range<u32>) -> Result<()> {
+        self.wait_for(pages, &mut Wait::new()).await
+    }
+
     async fn wait_for(self: &Arc<Self>, pages: &Range<u32>, wait: &mut Wait) -> Result<()> {
         let mut priority = Some(self.reads.traffic.prioritize());
         loop {

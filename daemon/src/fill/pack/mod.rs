@@ -1,11 +1,12 @@
 //! Streams a pack into its blobs, and tells readers which pages are worth waiting for.
 
 mod lanes;
+mod outlined;
+mod targets;
 
 use std::collections::HashMap;
 use std::io;
 use std::sync::{Arc, OnceLock};
-use std::time::Instant;
 
 use anyhow::{Context, Result};
 use bytes::Bytes;
@@ -14,113 +15,94 @@ use erofs_blob::pack::{FrameTable, Parser, Run};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use lazuli_registry::Remote;
 use lazuli_registry::manifest::Descriptor;
-use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 use self::lanes::{Chunks, Opened};
+use self::outlined::Outlined;
+use self::targets::Targets;
 use super::blob::Blob;
 use super::link::Links;
 use super::parts::Parts;
 use super::plan::link::CONNECTIONS;
-use super::plan::pack::{Positions, Progress};
+use super::reuse::Reuse;
 use crate::metrics::{Cause, Metrics};
 use crate::task::{Owned, blocking};
 
 /// A pack that is being downloaded and decompressed.
 pub struct PackStream {
-    opened: oneshot::Receiver<io::Result<Opened>>,
+    head: oneshot::Receiver<io::Result<Head>>,
     download: Owned,
 }
 
 /// A pack whose first bytes have arrived.
 pub struct OpenPack {
-    opened: Opened,
+    head: Head,
     targets: Targets,
     download: Owned,
 }
 
-/// The blobs that a pack is for. Their readers stop waiting for it when this is dropped.
-struct Targets {
-    blobs: HashMap<Hash, Arc<Blob>>,
-    progress: Arc<Mutex<Progress>>,
-}
-
-impl Targets {
-    fn new(blobs: Vec<Arc<Blob>>) -> Self {
-        let progress = Arc::new(Mutex::new(Progress::new(Instant::now())));
-        blobs.iter().for_each(|blob| blob.expect_pack(&progress, None));
-        Self { blobs: blobs.into_iter().map(|blob| (blob.key, blob)).collect(), progress }
-    }
-
-    /// Tells each blob which of its pages the pack has, and how far down.
-    fn announce(&self, runs: &[Run], recorded: usize) {
-        let recorded_pages = runs[..recorded].iter().map(|run| run.pages.len() as u64).sum();
-        *self.progress.lock() = Progress { recorded_pages, ..Progress::new(Instant::now()) };
-        let (mut positions, mut position) = (HashMap::<Hash, Positions>::new(), 0);
-        for run in runs {
-            position += run.pages.len() as u64;
-            positions.entry(run.blob).or_default().insert(run.pages.clone(), position);
-        }
-        for (key, blob) in &self.blobs {
-            blob.expect_pack(&self.progress, Some(positions.remove(key).unwrap_or_default()));
-        }
-    }
-
-    /// Checks the next run of a lane, and writes it.
-    fn write(&self, lane: &mut Parser<Chunks>, run: &Run) -> Result<()> {
-        let blob = self.blobs.get(&run.blob).context("the pack has pages of another image")?;
-        let pages = lane.pages(run, &blob.table()).inspect_err(|error| {
-            blob.reads.metrics.check_failures.inc_by(matches!(error, erofs_blob::Error::Corrupt(_)).into());
-        })?;
-        blob.cached.write(&run.pages, pages)?;
-        let mut progress = self.progress.lock();
-        progress.pages += run.pages.len() as u64;
-        progress.advanced = Instant::now();
-        Ok(())
-    }
-}
-
-impl Drop for Targets {
-    fn drop(&mut self) {
-        self.blobs.values().for_each(|blob| blob.end_pack(&self.progress));
-    }
+enum Head {
+    /// The whole pack follows.
+    Whole(Opened),
+    /// The node has most of its pages in other layers.
+    Outline(Box<Outlined>),
 }
 
 impl PackStream {
-    pub fn start(remote: &Remote, pack: &Descriptor, links: &Links, metrics: Arc<Metrics>) -> Self {
-        let (sender, opened) = lanes::start();
-        let mut body = Parts::of_pack(remote.clone(), pack.clone(), links.to(remote.repository()));
+    pub fn start(remote: &Remote, pack: &Descriptor, links: &Links, reuse: Arc<Reuse>, metrics: Arc<Metrics>) -> Self {
+        let (remote, pack, link) = (remote.clone(), pack.clone(), links.to(remote.repository()));
+        let (report, head) = oneshot::channel();
         let download = Owned::spawn(async move {
-            while let Some(chunk) = body.next().await.map_err(io::Error::other).transpose() {
-                metrics.count_fetched(Cause::Pack, chunk.as_ref().map_or(0, Bytes::len));
-                let failed = chunk.is_err();
-                if sender.send(chunk).await.is_err() || failed {
-                    break;
-                }
+            if let Some(outline) = reuse.outline(&remote, &pack).await {
+                return drop(report.send(Ok(Head::Outline(Outlined { outline, remote, pack, metrics }.into()))));
             }
+            let ((sender, opened), mut body) = (lanes::start(), Parts::of_pack(remote, pack, link));
+            let receive = async move {
+                while let Some(chunk) = body.next().await.map_err(io::Error::other).transpose() {
+                    metrics.count_fetched(Cause::Pack, chunk.as_ref().map_or(0, Bytes::len));
+                    let failed = chunk.is_err();
+                    if sender.send(chunk).await.is_err() || failed {
+                        break;
+                    }
+                }
+            };
+            let pass_on = async { opened.await.map(|opened| report.send(opened.map(Head::Whole)).is_ok()) };
+            drop(tokio::join!(receive, pass_on));
         });
-        Self { opened, download }
+        Self { head, download }
     }
 
     /// Readers of `blobs` wait for the pack from this call on, until the future or its result is dropped.
     pub fn open(self, blobs: Vec<Arc<Blob>>) -> impl Future<Output = Result<OpenPack>> + Send {
         let targets = Targets::new(blobs);
-        async move { Ok(OpenPack { opened: self.opened.await??, targets, download: self.download }) }
+        async move { Ok(OpenPack { head: self.head.await??, targets, download: self.download }) }
     }
 }
 
 impl OpenPack {
     /// How many pages of a blob its long runs have.
     pub fn listed_pages(&self, blob: Hash) -> usize {
-        self.opened.long_runs.iter().filter(|run| run.blob == blob).map(|run| run.pages.len()).sum()
+        self.long_runs().iter().filter(|run| run.blob == blob).map(|run| run.pages.len()).sum()
+    }
+
+    fn long_runs(&self) -> &[Run] {
+        match &self.head {
+            Head::Whole(opened) => &opened.long_runs,
+            Head::Outline(outlined) => &outlined.outline.long_runs,
+        }
     }
 
     /// Writes the pack, and then fetches the long runs that it lists. Dropping the future stops that. `landed` is told of
     /// each recorded run once it is written, and is dropped after the last.
     pub async fn apply(self, landed: impl Fn(&Run) + Send + Sync + 'static) -> Result<()> {
-        let Self { opened: Opened { long_runs, table, lanes }, targets, download } = self;
+        let (long_runs, Self { head, targets, download }) = (self.long_runs().to_vec(), self);
         let blobs = targets.blobs.clone();
-        blocking(move || unpack(&targets, table, lanes, &landed)).await?;
+        match head {
+            Head::Whole(Opened { table, lanes, .. }) => {
+                blocking(move || unpack(&targets, table, lanes, &landed)).await?
+            }
+            Head::Outline(outlined) => outlined.apply(targets, Box::new(landed)).await?,
+        }
         drop(download);
         let runs = stream::iter(long_runs).map(Ok);
         runs.try_for_each_concurrent(*CONNECTIONS.end(), |run| fetch_long_run(&blobs, run)).await

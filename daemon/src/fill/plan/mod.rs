@@ -4,6 +4,7 @@
 //! a registry, and `replay` against a simulated link.
 
 pub mod bulk;
+pub mod frame;
 pub mod guess;
 pub mod large_file;
 pub mod link;

@@ -13,6 +13,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use bytes::Bytes;
+use erofs_blob::pack::Outline;
 use erofs_blob::{FileHashes, Hash, Sample, Table, limits};
 use futures_util::future::{BoxFuture, FutureExt, Shared};
 use lazuli_registry::artifact::{Artifact, SAMPLE_ANNOTATION, attached};
@@ -34,6 +35,8 @@ const DOWNLOAD_TIME: Duration = Duration::from_secs(10);
 /// Hashes that no start needs are fetched once nothing has waited for the registry for the first, or after the second.
 const LULL: Duration = Duration::from_millis(500);
 const LONGEST_DELAY: Duration = Duration::from_secs(30);
+/// Enough for 100,000 runs.
+const MAX_OUTLINE_BYTES: u64 = 32 << 20;
 
 type Download = Shared<BoxFuture<'static, Option<Bytes>>>;
 
@@ -71,6 +74,18 @@ impl Reuse {
                 drop(self.download(remote, blob));
             }
         }
+    }
+
+    /// A pack's outline, if the node has seven eighths of its sample. With less, most frames would be fetched anyway, and
+    /// later than if the whole pack is requested now.
+    pub(super) async fn outline(self: &Arc<Self>, remote: &Remote, pack: &Descriptor) -> Option<Outline> {
+        let (blob, once) = (attached(pack)?, remote.with_retry_timeout(Duration::ZERO));
+        let sample = sample_of(&blob);
+        let least = (sample.0.len() * 7).div_ceil(8).max(1);
+        self.count(vec![sample]).await.pop().filter(|found| found.pages >= least)?;
+        let bytes = tokio::time::timeout(DOWNLOAD_TIME, once.blob(&blob, MAX_OUTLINE_BYTES)).await.ok()?.ok()?;
+        self.hints.metrics.count_fetched(Cause::Pack, bytes.len());
+        blocking(move || Ok(Outline::decode(&bytes)?)).await.ok()
     }
 
     async fn count(self: &Arc<Self>, samples: Vec<Sample>) -> Vec<Found> {

@@ -1,0 +1,61 @@
+//! Pushing a pack with its outline, and reading the recording back.
+
+use std::io::BufReader;
+
+use anyhow::Result;
+use erofs_blob::pack::{self, Outline, Run};
+use erofs_blob::{Sample, limits};
+use lazuli_registry::Remote;
+use lazuli_registry::artifact::{OUTLINE, PACK, SAMPLE_ANNOTATION, attach, attached};
+use lazuli_registry::manifest::Descriptor;
+use tokio::task::block_in_place;
+
+use super::build::push_file;
+use super::published::Published;
+use crate::temporary::Temporary;
+
+const SAMPLE_PAGES: u32 = 16;
+
+/// `changed` is what the pack was laid out with.
+pub async fn push(remote: &Remote, index: &Published, file: &Temporary, changed: &[Run]) -> Result<Descriptor> {
+    let mut pack = push_file(remote, PACK, file).await?;
+    let reader = BufReader::new(file.reopen()?);
+    let bytes = block_in_place(|| Outline::encode(reader, &index.tables(), changed))?;
+    if let Some(sample) = sample(&Outline::decode(&bytes)?, index) {
+        let mut outline = Descriptor::of(OUTLINE, &bytes);
+        outline.annotations.insert(SAMPLE_ANNOTATION.into(), sample.to_string());
+        remote.push_blob(outline.digest, bytes.into()).await?;
+        attach(&mut pack, &outline);
+    }
+    Ok(pack)
+}
+
+/// Pages that an earlier build has as well. If those are under a third of the pack, no node would gain by the outline.
+fn sample(outline: &Outline, index: &Published) -> Option<Sample> {
+    let recorded = &outline.runs[..outline.recorded];
+    let unchanged = recorded.iter().zip(&outline.is_changed).filter(|(_, is_changed)| !**is_changed);
+    let pages = Vec::from_iter(unchanged.flat_map(|(run, _)| run.pages.clone().map(move |page| (run, page))));
+    if pages.is_empty() || 3 * pages.len() < count(recorded) {
+        return None;
+    }
+    let name = |position: u32| {
+        let (run, page) = pages[position as usize];
+        index.layers[index.position(run.blob)?].page(page)
+    };
+    Sample::positions(SAMPLE_PAGES, pages.len().try_into().ok()?).map(name).collect::<Option<_>>().map(Sample)
+}
+
+pub fn count(runs: &[Run]) -> usize {
+    runs.iter().map(|run| run.pages.len()).sum()
+}
+
+/// What a published pack's start read, and which of that its frames keep apart as changed.
+pub async fn download(remote: &Remote, pack: &Descriptor) -> Result<(Vec<Run>, Vec<Run>)> {
+    if let Some(outline) = attached(pack)
+        && let Ok(bytes) = remote.blob(&outline, limits::INDEX.max).await
+        && let Ok(outline) = Outline::decode(&bytes)
+    {
+        return Ok(([&outline.runs[..outline.recorded], &outline.long_runs].concat(), outline.changed()));
+    }
+    Ok((pack::read_recording(&remote.blob(pack, limits::INDEX.max).await?[..])?, Vec::new()))
+}
