@@ -151,6 +151,12 @@ pub struct Index {
     /// Read every layer, even one that is indexed already
     #[arg(long)]
     pub force: bool,
+    /// Take over the recording of this image [default: that of the repository's closest recorded image]
+    #[arg(long, value_name = "REF")]
+    pub inherit: Option<Reference>,
+    /// Take over no recording
+    #[arg(long, conflicts_with = "inherit")]
+    pub no_inherit: bool,
 }
 
 #[derive(Args)]

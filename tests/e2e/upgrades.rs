@@ -6,9 +6,9 @@ use lazuli_registry::manifest::Descriptor;
 use lazuli_tests::RUNTIME;
 use lazuli_tests::daemon::Daemon;
 use lazuli_tests::layer::{Packing, Tar};
-use lazuli_tests::process::{assert_contains, eventually, fail, shell};
+use lazuli_tests::process::{assert_contains, eventually, fail, shell, succeed};
 use lazuli_tests::proxy::{Fault, Proxy};
-use lazuli_tests::registry::{Registry, index};
+use lazuli_tests::registry::{Registry, index, lazuli};
 use serde_json::{Value, json};
 
 use crate::indexes::artifact;
@@ -86,5 +86,90 @@ e2e! {
         RUNTIME.block_on(remote.push_artifact(&registry.document("new").descriptor, &index)).unwrap();
         assert!(upgrade("true") > 0);
         assert_contains(&fail(Daemon::stopped("").cli().args(["verify", &new])), "its outline is another pack's");
+    }
+
+    fn a_new_build_inherits_the_recording_and_a_node_with_the_old_one_fetches_its_changed_frame() {
+        let (registry, first) = (Registry::start(), Build::new(1, 200));
+        let (reference, recording) = publish_recorded(&registry, "app", &first);
+        let (warm, old_digest) = (Daemon::with(REUSE), registry.document("app").descriptor.digest);
+        warm.run(&["prefetch", &reference]);
+        // So many changes that their spans are most of the layer.
+        let mut next = first.next();
+        next.0.values_mut().filter(|bytes| bytes.len() < 9000).for_each(|bytes| bytes[0] ^= 1);
+        next.0.remove("data/100");
+        let printed = succeed(lazuli().args(["index", &push(&registry, "app", &next)]));
+        assert_contains(&printed, &format!("inherited the recording of {old_digest}: "));
+        assert_contains(&printed, "1 more gone)");
+
+        let cold = Daemon::start();
+        cold.run(&["verify", &reference]);
+        assert!(start(&cold, &reference, &next) < recording["pack_bytes"].as_u64().unwrap() * 11 / 10);
+        let fetch_less = |daemon: &Daemon| assert!(start(daemon, &reference, &next) < cold.fetched() / 5);
+        fetch_less(&warm);
+        assert_eq!(warm.metric("fetched_bytes_total{cause=\"miss\"}"), 0);
+
+        // A real recording replaces it, keeps the changed files apart, and stays.
+        let (own, warm, old) = (cold.run(&["record", &reference]), Daemon::with(REUSE), format!("{}/app@{old_digest}", registry.host()));
+        warm.run(&["prefetch", &old]);
+        fetch_less(&warm);
+        for flags in [&["--inherit", &old][..], &["--no-inherit"], &["--force"]] {
+            assert!(cold.run(&[&["index", &reference], flags].concat())["images"][0]["inherited"].is_null());
+            assert_eq!(own["pack"], artifact(&registry, "app").pack.unwrap().digest.to_string());
+        }
+        assert!(index(&push(&registry, "app", &next.next()))["inherited"].is_object());
+        let small = cold.run(&["record", &reference, "--", "wc", "-c", "/data/000"]);
+        assert!(small["pages"].as_u64() < recording["pages"].as_u64().map(|pages| pages / 3), "it was merged with the inherited one");
+    }
+
+    fn the_latest_recording_is_found_among_many_builds_and_is_shared_if_it_fits() {
+        let (registry, build) = (Registry::start(), Build::new(1, 60));
+        let lower = [Tar::default().busybox().gzip(), build.layer(Packing::Gzip)];
+        let numbered = |number: u8| {
+            let layers = [&lower[..], &[Tar::default().file("build", [number]).gzip()]].concat();
+            registry.tag("app", &Document::of(&registry.manifest("app", &layers, json!({ "Cmd": ["sh", "-c", START] }))).unwrap())
+        };
+        (0..12).for_each(|number| assert!(index(&numbered(number))["inherited"].is_null()));
+        let recording = Daemon::stopped("").run(&["record", &registry.name("app")]);
+        for number in 12..15 {
+            assert_eq!(index(&numbered(number))["inherited"]["pages"], recording["pages"]);
+            assert_eq!(recording["pack"], artifact(&registry, "app").pack.unwrap().digest.to_string());
+        }
+        start(&Daemon::start(), &registry.name("app"), &build);
+    }
+
+    fn inheriting_can_be_directed_or_refused_and_an_unrelated_image_gets_nothing() {
+        let (registry, first, tool) = (Registry::start(), Build::new(1, 60), Daemon::stopped(""));
+        let (old, _) = publish_recorded(&registry, "old", &first);
+        let inherited = |arguments: &[&str]| tool.run(&[&["index"], arguments].concat())["images"][0]["inherited"].take();
+        let (new, proxy) = (push(&registry, "new", &first.next()), Proxy::to(&registry));
+        assert!(inherited(&[&new]).is_null());
+        assert_contains(&fail(tool.cli().args(["index", &new, "--inherit", &new])), "it has no recording");
+        // From an index as release 0.1 wrote it, and through a registry without ranges.
+        crate::reuse::strip_hashes(&registry, "old");
+        proxy.spoil_all(Fault::IgnoreRange);
+        assert_eq!(inherited(&[&proxy.name("new"), "--inherit", &old])["changed_files"], 1);
+        start(&Daemon::start(), &new, &first.next());
+        inherited(&[&new, "--no-inherit"]);
+        assert_eq!(artifact(&registry, "new").pack, None);
+
+        assert!(inherited(&[&push(&registry, "old", &first.next()), "--no-inherit"]).is_null());
+        let unrelated = Build(first.0.iter().map(|(path, bytes)| (format!("{path}.other"), [bytes, &b"x"[..]].concat())).collect());
+        assert!(inherited(&[&push(&registry, "old", &unrelated)]).is_null());
+
+        // A registry that fails meanwhile still gets the index.
+        push(&registry, "old", &first.next().next());
+        proxy.spoil(usize::MAX, Fault::FlipBit);
+        let output = tool.cli().args(["index", &proxy.name("old")]).output().unwrap();
+        assert!(output.status.success() && String::from_utf8_lossy(&output.stderr).contains("inherits no recording"), "{output:?}");
+        assert_eq!(artifact(&registry, "old").pack, None);
+    }
+
+    fn in_an_index_repository_only_builds_of_one_program_inherit() {
+        let (registry, first, tool) = (Registry::start(), Build::new(1, 60), Daemon::stopped(""));
+        let indexes = format!("{}/indexes", registry.host());
+        let inherits = |name, build: &Build| tool.run(&["index", &push(&registry, name, build), "--to", &indexes])["images"][0]["inherited"].is_object();
+        inherits("app", &first);
+        tool.run(&["record", &registry.name("app"), "--to", &indexes]);
+        assert!(!inherits("other", &first.next().next()) && inherits("app", &first.next()));
     }
 }

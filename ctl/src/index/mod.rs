@@ -3,6 +3,7 @@
 pub mod build;
 mod contents;
 mod elf;
+mod inherit;
 pub mod packs;
 pub mod predict;
 pub mod published;
@@ -11,13 +12,14 @@ pub mod source;
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context as _, Result, ensure};
 use erofs_blob::Hash;
-use lazuli_registry::artifact::{Artifact, attached};
-use lazuli_registry::{Digest, Error, Remote, text};
+use lazuli_registry::artifact::{Artifact, Series, attached, inherited_pages};
+use lazuli_registry::{Digest, Error, Reference, Remote, text};
 use serde::Serialize;
 
 use self::build::{Builder, Known, Scanned};
+use self::inherit::{Heir, Inherited, Parent};
 use self::source::{Images, LeftOut, Source};
 use crate::output::size;
 use crate::{Context, arguments};
@@ -47,29 +49,41 @@ struct Indexed {
     index_bytes: u64,
     /// What the entry point is known to read.
     start_files: Vec<String>,
+    inherited: Option<Inherited>,
 }
 
 struct Indexer<'a> {
     context: &'a Context,
+    arguments: &'a arguments::Index,
     origin: Remote,
     target: Remote,
     known: Known,
     /// The image's tag, until the indexes of its neighbours have been searched.
     search_near: Option<String>,
+    /// What that search has found.
+    near: Vec<(Digest, Artifact)>,
     /// Layers that have been read, and that a later position or platform has as well.
     scanned: HashMap<(Hash, Hash), Arc<Scanned>>,
 }
 
 pub async fn run(context: &Context, arguments: arguments::Index) -> Result<()> {
-    let reference = arguments.reference;
+    let reference = &arguments.reference;
     let origin = context.registries.remote(&reference.repository);
     let target = context.registries.remote(arguments.to.as_ref().unwrap_or(&reference.repository));
     let Images { sources, left_out, .. } =
         Images::find(context, &origin, &reference.selector(), &arguments.platforms.only).await?;
 
     let search_near = (!arguments.force).then(|| reference.selector());
-    let mut indexer =
-        Indexer { context, origin, target, known: Known::default(), search_near, scanned: HashMap::new() };
+    let mut indexer = Indexer {
+        context,
+        arguments: &arguments,
+        origin,
+        target,
+        known: Known::default(),
+        search_near,
+        near: Vec::new(),
+        scanned: HashMap::new(),
+    };
     let mut report = Report {
         reference: reference.to_string(),
         repository: indexer.target.repository().to_string(),
@@ -78,7 +92,7 @@ pub async fn run(context: &Context, arguments: arguments::Index) -> Result<()> {
     };
     let is_choice_open = sources.len() > 1 && arguments.platforms.only.is_empty();
     for (position, source) in sources.iter().enumerate() {
-        let error = match indexer.index(source, &sources[position + 1..], arguments.force).await {
+        let error = match indexer.index(source, &sources[position + 1..]).await {
             Ok(indexed) => {
                 report.images.push(indexed);
                 continue;
@@ -113,25 +127,31 @@ impl Indexed {
         let platform = self.platform.as_ref().map(|platform| format!(" ({})", text::escape(platform)));
         let (index, metadata, whole) = (size(self.index_bytes), size(self.metadata_bytes), size(self.image_bytes));
         format!(
-            "indexed {}{}: {index} for an image of {whole}; a node fetches {metadata} to mount it\n",
+            "indexed {}{}: {index} for an image of {whole}; a node fetches {metadata} to mount it\n{}",
             self.digest,
-            platform.unwrap_or_default()
+            platform.unwrap_or_default(),
+            self.inherited.as_ref().map(Inherited::describe).unwrap_or_default()
         )
     }
 }
 
 impl Indexer<'_> {
-    async fn index(&mut self, source: &Source, later: &[Source], force: bool) -> Result<Indexed> {
-        let existing = self.target.replaceable_artifact(source.image.digest()).await?;
+    async fn index(&mut self, source: &Source, later: &[Source]) -> Result<Indexed> {
+        let (force, existing) = (self.arguments.force, self.target.replaceable_artifact(source.image.digest()).await?);
         existing.iter().filter(|_| !force).for_each(|artifact| self.known.add(&artifact.layers));
+        let series = Series::new(self.origin.repository(), self.target.repository(), source.built_for().as_ref());
+        let looks_for_parent =
+            (force || existing.is_none()) && !self.arguments.no_inherit && self.arguments.inherit.is_none();
+        let latest = if looks_for_parent { self.target.latest_recorded(&series).await.ok().flatten() } else { None };
+        latest.iter().filter(|_| !force).for_each(|(_, artifact)| self.known.add(&artifact.layers));
         if self.known.get(&source.layers).is_none()
             && let Some(tag) = self.search_near.take()
         {
             // This only saves work, so a registry that lists no tags is no obstacle.
             let platform = source.platform.as_ref();
-            let limit = MAX_SEARCHED - usize::from(platform.is_some());
-            let found = self.target.artifacts_near(&self.origin, &tag, platform, limit).await.unwrap_or_default();
-            found.iter().for_each(|(_, artifact)| self.known.add(&artifact.layers));
+            let limit = MAX_SEARCHED - usize::from(platform.is_some()) - usize::from(latest.is_some());
+            self.near = self.target.artifacts_near(&self.origin, &tag, platform, limit).await.unwrap_or_default();
+            self.near.iter().for_each(|(_, artifact)| self.known.add(&artifact.layers));
         }
         let image_bytes = source.image.download_size();
         let (bar, mut builder, mut layers_read) =
@@ -164,9 +184,15 @@ impl Indexer<'_> {
         }
         self.known.add(&builder.layers);
 
-        let artifact = builder.finish(&self.origin, &self.target, source, existing.clone(), force).await?;
+        let mut artifact = builder.finish(&self.origin, &self.target, source, existing.clone(), force).await?;
         artifact.check(&source.image)?;
+        let near = latest.into_iter().chain(self.near.iter().filter(|_| looks_for_parent).cloned());
+        let parents = near.map(|(image, artifact)| Parent { image, remote: self.target.clone(), artifact }).collect();
+        let inherited = self.inherit(source, &series, parents, &mut artifact).await?;
         let (index_digest, artifact) = self.publish(source, artifact, existing.filter(|_| !force)).await?;
+        if inherited.is_some() {
+            self.target.note_recorded(&series, index_digest).await;
+        }
         let optional = artifact.layers.iter().flat_map(|blobs| [blobs.windows.clone(), attached(&blobs.index)]);
         let metadata_bytes = artifact.layers.iter().map(|blobs| blobs.index.size).sum();
         Ok(Indexed {
@@ -179,7 +205,53 @@ impl Indexer<'_> {
             metadata_bytes,
             index_bytes: metadata_bytes + optional.flatten().map(|blob| blob.size).sum::<u64>(),
             start_files: artifact.start_files(),
+            inherited,
         })
+    }
+
+    /// Gives `artifact` the pack that the arguments ask for. A recording of the image's own always stays.
+    async fn inherit(
+        &self,
+        source: &Source,
+        series: &Series,
+        parents: Vec<Parent>,
+        artifact: &mut Artifact,
+    ) -> Result<Option<Inherited>> {
+        let (heir, output) = (
+            Heir { origin: &self.origin, target: &self.target, layers: &artifact.layers, series },
+            self.context.output,
+        );
+        let inherited = match (&self.arguments.inherit, &artifact.pack) {
+            (named, Some(pack)) if inherited_pages(pack).is_none() => {
+                output.warn(named.as_ref().map(|_| "the image keeps its own recording, and inherits none"));
+                return Ok(None);
+            }
+            (Some(named), _) => {
+                let inherit = async { heir.inherit_from(&self.parent(named, source).await?).await };
+                Some(inherit.await.with_context(|| format!("cannot inherit from {named}"))?)
+            }
+            (None, _) if self.arguments.no_inherit => None,
+            (None, Some(_)) => return Ok(None),
+            (None, None) => heir.inherit_from_closest(parents).await.unwrap_or_else(|error| {
+                output.warn(Some(&format!("the image inherits no recording; --inherit tries again: {error:#}")));
+                None
+            }),
+        };
+        let (pack, inherited) = inherited.unzip();
+        artifact.pack = pack;
+        Ok(inherited)
+    }
+
+    /// The image of that name for the platform of `heir`. Its index is in our target, or where a node would look.
+    async fn parent(&self, named: &Reference, heir: &Source) -> Result<Parent> {
+        let (origin, platforms) = (self.context.registries.remote(&named.repository), Vec::from_iter(heir.built_for()));
+        let Images { sources, .. } = Images::find(self.context, &origin, &named.selector(), &platforms).await?;
+        let source = sources.first().context("the image has no manifest")?;
+        let (remote, artifact) = match locate(self.context, &origin, Some(self.target.repository()), source).await {
+            Ok(found @ (_, Artifact { pack: Some(_), .. })) => found,
+            _ => locate(self.context, &origin, None, source).await?,
+        };
+        Ok(Parent { image: source.image.digest(), remote, artifact })
     }
 
     /// Returns what is published. If that only adds file hashes to `old`, a tag that cannot be moved is no error.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use erofs_blob::pack::Tables;
-use erofs_blob::{FileHashes, FilePage, Hash, LayerIndex, Table, limits};
+use erofs_blob::{FileHashes, FilePage, Hash, LayerIndex, Stack, Table, limits};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use lazuli_registry::Remote;
 use lazuli_registry::artifact::{LayerBlobs, attached};
@@ -13,6 +13,7 @@ use tokio::task::block_in_place;
 const PARALLEL_LAYERS: usize = 8;
 
 pub struct Published {
+    pub stack: Stack,
     pub layers: Vec<DataBlob>,
 }
 
@@ -33,15 +34,15 @@ impl Published {
     pub async fn download(remote: &Remote, layers: &[LayerBlobs]) -> Result<Self> {
         let layer = async |blobs: &LayerBlobs| {
             let bytes = remote.blob(&blobs.index, limits::INDEX.max).await?;
-            let table = block_in_place(|| LayerIndex::decode_table(&bytes))?;
+            let LayerIndex { table, tree } = block_in_place(|| LayerIndex::decode(&bytes))?;
             let hashes = match attached(&blobs.index) {
                 Some(blob) => Some(FileHashes::decode(&remote.blob(&blob, limits::INDEX.max).await?, &table)?),
                 None => None,
             };
-            anyhow::Ok(DataBlob { key: table.data_key(), table: table.into(), hashes })
+            anyhow::Ok((tree, DataBlob { key: table.data_key(), table: table.into(), hashes }))
         };
-        let layers = stream::iter(layers).map(layer).buffered(PARALLEL_LAYERS).try_collect().await?;
-        Ok(Self { layers })
+        let (trees, layers) = stream::iter(layers).map(layer).buffered(PARALLEL_LAYERS).try_collect().await?;
+        Ok(Self { stack: Stack(trees), layers })
     }
 
     pub fn tables(&self) -> Tables {

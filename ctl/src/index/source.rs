@@ -30,6 +30,11 @@ pub struct Source {
 }
 
 impl Source {
+    /// What it was built for, by its image index or else its config.
+    pub fn built_for(&self) -> Option<Platform> {
+        self.platform.clone().or_else(|| self.image.parse_config(&self.config).ok()?.platform().cloned())
+    }
+
     pub fn name(&self) -> String {
         let platform = self.platform.as_ref().map(|platform| lazuli_registry::text::escape(&format!(" ({platform})")));
         format!("{}{}", self.image.digest(), platform.unwrap_or_default())

@@ -12,7 +12,7 @@ use std::io::BufReader;
 
 use anyhow::{Context as _, Result, ensure};
 use erofs_blob::{PAGE_SIZE, pack};
-use lazuli_registry::artifact::Artifact;
+use lazuli_registry::artifact::{Artifact, Series, inherited_pages};
 use lazuli_registry::manifest::Platform;
 
 use self::container::Container;
@@ -32,10 +32,12 @@ pub async fn run(context: &Context, arguments: arguments::Record) -> Result<()> 
     let (remote, found) = index::locate(context, &origin, arguments.to.as_ref(), source).await?;
     // A mirror may have an older pack than the one that this will replace.
     let artifact = remote.replaceable_artifact(source.image.digest()).await?.unwrap_or(found);
-    let (earlier, changed) = match artifact.pack.as_ref().filter(|_| !arguments.replace) {
-        Some(pack) => packs::download(&remote, pack)
+    // An inherited recording is replaced. What it knows of the files that have changed stays good.
+    let (earlier, changed) = match &artifact.pack {
+        Some(pack) if !arguments.replace && inherited_pages(pack).is_none() => packs::download(&remote, pack)
             .await
             .context("cannot merge with the earlier recording; --replace discards it")?,
+        Some(pack) => (Vec::new(), packs::download(&remote, pack).await.unwrap_or_default().1),
         None => Default::default(),
     };
 
@@ -51,10 +53,12 @@ pub async fn run(context: &Context, arguments: arguments::Record) -> Result<()> 
 
     let pages = packs::count(&pack::read_recording(BufReader::new(file.reopen()?))?);
     let publish = async {
-        let pack =
+        let series = Series::new(origin.repository(), remote.repository(), source.built_for().as_ref());
+        let mut pack =
             packs::push(&remote, &Published::download(&remote, &artifact.layers).await?, &file, &changed).await?;
+        series.mark(&mut pack, None);
         let artifact = Artifact { pack: Some(pack.clone()), ..artifact };
-        remote.push_artifact(&source.image.document.descriptor, &artifact).await?;
+        remote.note_recorded(&series, remote.push_artifact(&source.image.document.descriptor, &artifact).await?).await;
         Ok(pack)
     };
     let pack = interrupts.unless_interrupted(publish).await?;

@@ -72,7 +72,8 @@ impl<'a> Layout<'a> {
     }
 }
 
-pub(super) fn page_sets(runs: &[Run]) -> PageSets {
+/// The pages that some runs have between them.
+pub fn page_sets(runs: &[Run]) -> PageSets {
     let mut sets = PageSets::new();
     for Run { blob, pages } in runs.iter().filter(|run| !run.pages.is_empty()) {
         sets.entry(*blob).or_default().insert(pages.clone());

@@ -64,6 +64,14 @@ impl Stack {
         Some(Found { path: names.join(&b'/'), layer, first_page, size, mode })
     }
 
+    /// The names in the directory at `path`, in order. Symbolic links are followed.
+    pub fn names(&self, path: &[u8]) -> Vec<&[u8]> {
+        let Some((_, merged)) = self.resolve(path).and_then(|mut trail| trail.pop()) else { return Vec::new() };
+        let directories = merged.iter().filter_map(|&(layer, id)| self.0[layer][id].children());
+        let names: BTreeSet<_> = directories.flat_map(|children| children.keys().map(|name| &name[..])).collect();
+        names.into_iter().filter(|name| !self.lookup(&merged, name).is_empty()).collect()
+    }
+
     /// The directories that lead to `path` and then itself, each with its name.
     fn resolve(&self, path: &[u8]) -> Option<Vec<(Vec<u8>, Merged)>> {
         let reversed = |path: &[u8]| path.rsplit(|&byte| byte == b'/').map(<[u8]>::to_vec).collect::<Vec<_>>();

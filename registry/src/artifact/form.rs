@@ -5,7 +5,7 @@ use serde_json::json;
 use super::attached::{attach, listed};
 use super::{
     ARTIFACT_TYPE, Artifact, BUNDLE, BUNDLE_ANNOTATION, FILE_HASHES, LAYER_INDEX, LayerBlobs, OUTLINE, PACK,
-    SAMPLE_ANNOTATION, START_ANNOTATION, WINDOWS,
+    RECORDING_ANNOTATION, SAMPLE_ANNOTATION, SERIES_ANNOTATION, START_ANNOTATION, WINDOWS,
 };
 use crate::manifest::{self, Descriptor, Manifest, OCI_CONFIG, OCI_MANIFEST};
 use crate::{Digest, Document, Error, Result, text};
@@ -16,7 +16,7 @@ const IMAGE_ANNOTATION: &str = "io.lazuli.image";
 /// In place of the manifest's `artifactType`, and of a blob's media type.
 const TYPE_ANNOTATION: &str = "io.lazuli.type";
 /// Those that a reader keeps on a blob's descriptor.
-const KEPT_ANNOTATIONS: [&str; 2] = [START_ANNOTATION, SAMPLE_ANNOTATION];
+const KEPT_ANNOTATIONS: [&str; 4] = [START_ANNOTATION, SAMPLE_ANNOTATION, SERIES_ANNOTATION, RECORDING_ANNOTATION];
 const EMPTY_TYPE: &str = "application/vnd.oci.empty.v1+json";
 /// The one type of layer that every registry knows.
 const COMMON_LAYER_TYPE: &str = "application/vnd.oci.image.layer.v1.tar+gzip";
@@ -81,16 +81,24 @@ impl Form {
 
 /// Reads any form.
 pub fn read(document: &Document, subject: Digest) -> Result<Artifact> {
-    let invalid = |problem: &str| Error::Invalid(format!("the index {problem}"));
+    let (own, artifact) = read_any(document)?;
+    if own == subject { Ok(artifact) } else { Err(invalid("belongs to another image")) }
+}
+
+fn invalid(problem: &str) -> Error {
+    Error::Invalid(format!("the index {problem}"))
+}
+
+/// The same for the index of any image, whose manifest it returns too.
+pub fn read_any(document: &Document) -> Result<(Digest, Artifact)> {
     let mut manifest: Manifest = manifest::parse("index manifest", &document.bytes)?;
     let kind = manifest.artifact_type.or(manifest.annotations.remove(TYPE_ANNOTATION)).unwrap_or_default();
     if kind != ARTIFACT_TYPE {
         return Err(invalid(&format!("has the type \"{}\", which this release does not read", text::escape(&kind))));
     }
     let annotated = || manifest.annotations.get(IMAGE_ANNOTATION)?.parse().ok();
-    if manifest.subject.map(|own| own.digest).or_else(annotated) != Some(subject) {
-        return Err(invalid("belongs to another image"));
-    }
+    let subject = manifest.subject.map(|own| own.digest).or_else(annotated);
+    let subject = subject.ok_or_else(|| invalid("belongs to another image"))?;
     let mut artifact = Artifact { layers: Vec::new(), pack: None };
     for mut blob in manifest.layers {
         let mut annotations = std::mem::take(&mut blob.annotations);
@@ -109,5 +117,5 @@ pub fn read(document: &Document, subject: Digest) -> Result<Artifact> {
             _ => {}
         }
     }
-    Ok(artifact)
+    Ok((subject, artifact))
 }

@@ -4,10 +4,12 @@ mod attached;
 mod find;
 mod form;
 mod publish;
+mod recording;
 
 use serde::{Deserialize, Serialize};
 
 pub use self::attached::{attach, attached};
+pub use self::recording::{Series, inherited_pages};
 use crate::manifest::Descriptor;
 use crate::{Digest, Error, Image, Result};
 
@@ -34,12 +36,16 @@ pub const SAMPLE_ANNOTATION: &str = "io.lazuli.sample";
 const START_ANNOTATION: &str = "io.lazuli.start";
 /// In memory, on the top layer's index: the digest of the bundle. The manifest lists that as a blob of its own.
 const BUNDLE_ANNOTATION: &str = "io.lazuli.bundle";
+/// On the pack: its [`Series`], and whether it is inherited.
+const SERIES_ANNOTATION: &str = "io.lazuli.series";
+const RECORDING_ANNOTATION: &str = "io.lazuli.recording";
 /// The most [`Artifact::start_files`].
 pub const MAX_START_FILES: usize = 64;
 /// A larger index is not in the bundle.
 pub const MAX_BUNDLED_SIZE: u64 = 64 << 10;
 const TAG_SUFFIX: &str = ".lazuli";
 const DETACHED_TAG_PREFIX: &str = "lazuli-";
+const RECORDED_TAG_PREFIX: &str = "lazuli-recorded-";
 
 /// The blobs of one image's index.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

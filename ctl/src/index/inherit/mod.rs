@@ -1,0 +1,155 @@
+//! Giving a new build a pack, from the recording of an earlier one. Nothing is run.
+
+mod follow;
+mod pages;
+mod rename;
+
+use std::collections::HashMap;
+use std::os::unix::fs::FileExt;
+
+use anyhow::{Context as _, Result, ensure};
+use erofs_blob::PAGE_SIZE;
+use erofs_blob::pack::{self, Layout};
+use lazuli_registry::artifact::{Artifact, LayerBlobs, Series, inherited_pages};
+use lazuli_registry::manifest::Descriptor;
+use lazuli_registry::{Digest, Remote};
+use serde::Serialize;
+use tokio::task::block_in_place;
+
+use self::follow::{Followed, follow};
+use self::pages::LayerPages;
+use super::packs;
+use super::published::Published;
+use crate::output::{count, size};
+use crate::temporary::Temporary;
+
+/// An image whose recording may be inherited, and the repository of its index.
+pub struct Parent {
+    pub image: Digest,
+    pub remote: Remote,
+    pub artifact: Artifact,
+}
+
+/// What `lazuli index` reports.
+#[derive(Serialize)]
+pub struct Inherited {
+    from: Digest,
+    pages: usize,
+    pack_bytes: u64,
+    files: usize,
+    changed_files: usize,
+    lost_files: usize,
+}
+
+impl Inherited {
+    pub fn describe(&self) -> String {
+        let Self { from, changed_files, lost_files, .. } = self;
+        let (pages, pack) = (size((self.pages * PAGE_SIZE) as u64), size(self.pack_bytes));
+        format!(
+            "inherited the recording of {from}: {pages} of pages in a pack of {pack}, from {} ({changed_files} changed, \
+             {lost_files} more gone)\n",
+            count(self.files, "file")
+        )
+    }
+}
+
+/// A new build, whose index's blobs are in `target`.
+pub struct Heir<'a> {
+    pub origin: &'a Remote,
+    pub target: &'a Remote,
+    pub layers: &'a [LayerBlobs],
+    pub series: &'a Series,
+}
+
+/// A parent's recording, carried over.
+struct Legacy {
+    from: Digest,
+    followed: Followed,
+    /// The size of the parent's recording, and of the real one that it descends from.
+    pages: usize,
+    real_pages: usize,
+    /// The parent's pack, if it fits as it is.
+    pack: Option<Descriptor>,
+}
+
+impl Heir<'_> {
+    /// From the parent that the user has named.
+    pub async fn inherit_from(&self, parent: &Parent) -> Result<(Descriptor, Inherited)> {
+        let own = Published::download(self.target, self.layers).await?;
+        let legacy = self.follow(parent, &own).await?;
+        ensure!(!legacy.followed.requests.is_empty(), "this image has none of the recording's files");
+        self.publish(legacy, &own).await
+    }
+
+    /// From the parent with whose recording it has the most in common, of those whose files it has for three quarters of
+    /// the recording. Among equals, the first.
+    pub async fn inherit_from_closest(&self, mut parents: Vec<Parent>) -> Result<Option<(Descriptor, Inherited)>> {
+        let mut seen = std::collections::HashSet::new();
+        let mut is_new = |pack: &Descriptor| self.series.may_have(pack) && seen.insert(pack.digest);
+        parents.retain(|parent| parent.artifact.pack.as_ref().is_some_and(&mut is_new));
+        if parents.is_empty() {
+            return Ok(None);
+        }
+        let (own, mut best) = (Published::download(self.target, self.layers).await?, None::<Legacy>);
+        let closeness =
+            |legacy: &Legacy| (legacy.followed.found_pages + legacy.followed.unchanged_pages) * 1000 / legacy.pages;
+        for parent in &parents {
+            // Retention may have taken its blobs.
+            let Ok(legacy) = self.follow(parent, &own).await else { continue };
+            let is_related =
+                !legacy.followed.requests.is_empty() && 4 * legacy.followed.found_pages >= 3 * legacy.pages;
+            if is_related && best.as_ref().is_none_or(|best| closeness(&legacy) > closeness(best)) {
+                best = Some(legacy);
+            }
+        }
+        match best {
+            Some(legacy) => self.publish(legacy, &own).await.map(Some),
+            None => Ok(None),
+        }
+    }
+
+    async fn follow(&self, Parent { image, remote, artifact }: &Parent, own: &Published) -> Result<Legacy> {
+        let pack = artifact.pack.as_ref().context("it has no recording; run `lazuli record` on it")?;
+        let ((recording, _), old) =
+            tokio::try_join!(packs::download(remote, pack), Published::download(remote, &artifact.layers))?;
+        let pages = packs::count(&recording);
+        let real_pages = inherited_pages(pack).unwrap_or(pages);
+        let followed = block_in_place(|| follow(&old, own, &recording, real_pages));
+        // As after a change to a layer that the start does not read.
+        let fits = remote.repository() == self.target.repository()
+            && pack::page_sets(&recording) == pack::page_sets(&followed.requests)
+            && recording.iter().all(|run| own.position(run.blob).is_some());
+        Ok(Legacy { from: *image, followed, pages, real_pages, pack: fits.then(|| pack.clone()) })
+    }
+
+    async fn publish(&self, legacy: Legacy, own: &Published) -> Result<(Descriptor, Inherited)> {
+        let Followed { requests, changed, files, lost_files, .. } = legacy.followed;
+        let pages =
+            pack::page_sets(&requests).values().flat_map(|pages| pages.iter()).map(ExactSizeIterator::len).sum();
+        let mut pack = match legacy.pack {
+            Some(pack) => pack,
+            None => {
+                let tables = own.tables();
+                let file = self.write(&Layout::new(requests, &changed, &tables), own).await?;
+                packs::push(self.target, own, &file, &changed).await?
+            }
+        };
+        self.series.mark(&mut pack, Some(legacy.real_pages));
+        let (from, pack_bytes, changed_files) = (legacy.from, pack.size, changed.len());
+        Ok((pack, Inherited { from, pages, pack_bytes, files, changed_files, lost_files }))
+    }
+
+    async fn write(&self, layout: &Layout<'_>, own: &Published) -> Result<Temporary> {
+        let (pack, mut spans) = (Temporary::new()?, HashMap::new());
+        for (key, wanted) in layout.spans() {
+            let position = own.position(key).context("the image lacks a layer")?;
+            let (blobs, table) = (&self.layers[position], &own.layers[position].table);
+            spans.insert(
+                key,
+                LayerPages { origin: self.origin, target: self.target, blobs, table }.fetch(&wanted).await?,
+            );
+        }
+        block_in_place(|| layout.write(&pack.0, |key, pages, at| spans[&key].0.read_exact_at(pages, at)))?;
+        Ok(pack)
+    }
+}
