@@ -31,8 +31,7 @@ fn publish_recorded(registry: &Registry, name: &str, build: &Build) -> (String, 
 
 /// Reads what the start does once the pack is applied, and returns the bytes fetched for all that.
 fn start(daemon: &Daemon, reference: &str, build: &Build) -> u64 {
-    let loaded =
-        || shell(&format!("cat {:?}/images/* 2>/dev/null; true", daemon.root)).matches("\"loaded_pack\":\"").count();
+    let loaded = || shell(&format!("cat {:?}/images/* || true", daemon.root)).matches("\"loaded_pack\":\"").count();
     let (before, packs, root, mut read) = (daemon.fetched(), loaded(), daemon.mount(reference), build.clone());
     eventually("the pack is applied", || loaded() > packs);
     let requests = daemon.metric("misses_total");

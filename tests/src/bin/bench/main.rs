@@ -3,6 +3,7 @@
 
 mod busy;
 mod completing;
+mod crowded;
 mod hosted;
 mod layers;
 mod nydus;
@@ -11,6 +12,7 @@ mod resources;
 mod samples;
 mod start;
 mod traces;
+mod upgrade;
 mod weights;
 mod workload;
 
@@ -19,11 +21,13 @@ use lazuli_tests::setting;
 
 use self::workload::WORKLOADS;
 
-const PARTS: [(&str, resources::Measure); 5] = [
+const PARTS: [(&str, resources::Measure); 7] = [
     ("weights", weights::measure),
     ("busy", busy::measure),
     ("hosted", hosted::measure),
     ("layers", layers::measure),
+    ("upgrade", upgrade::measure),
+    ("crowded", crowded::measure),
     ("completing", completing::measure),
 ];
 
