@@ -216,6 +216,18 @@ e2e! {
         }
     }
 
+    fn a_large_file_is_read_ahead_again_once_its_source_is_culled() {
+        let (registry, daemon) = (Registry::start(), Daemon::with(&format!("{REUSE}\n{}", crate::READAHEAD)));
+        let large = contents(1, 12_000_000);
+        let [old, new] = ["old", "new"].map(|name| registry.publish(name, &[Tar::default().file("large", &large).file("name", name).gzip()]));
+        daemon.run(&["prefetch", &old]);
+        let root = daemon.mount(&new);
+        shell(&format!("head -c 1 {root:?}/large"));
+        eventually("the old build is culled", || daemon.run(&["gc"]).is_object() && daemon.image(&old).is_null());
+        assert!(std::fs::read(root.join("large")).unwrap() == large);
+        assert!(daemon.metric("reused_bytes_total") > 0 && (1..10).contains(&daemon.metric("reuse_failures_total")));
+    }
+
     fn hashes_that_are_wrong_or_do_not_come_cost_a_fetch() {
         let builds = Builds::publish();
         let proxy = Proxy::to(&builds.registry);

@@ -19,8 +19,9 @@ use crate::root::{self, Dir, Durability, Root};
 const ENTRY_SIZE: u64 = size_of::<Entry>() as u64;
 /// One read of 4 KiB.
 const BLOCK_ENTRIES: u64 = 256;
-/// Real hashes are spread evenly, so each lies within a few blocks of where its value suggests.
-const MAX_STEPS: usize = 16;
+/// Real hashes are spread evenly, so each lies within a few blocks of where its value suggests. Many copies of
+/// one file shift it further, so after these steps the search bisects.
+const STEPS: usize = 4;
 
 /// A file of a data blob.
 #[derive(Clone, Copy, Debug, PartialEq, FromBytes, IntoBytes, Immutable)]
@@ -115,18 +116,22 @@ impl FileList {
     /// Reads the block that would have `hash`, if there is one.
     fn seek(&mut self, hash: FileHash) -> Option<()> {
         let expected = (u128::from(hash) * u128::from(self.count)) >> FileHash::BITS;
-        let (mut block, mut previous) = (u64::try_from(expected).ok()? / BLOCK_ENTRIES, None);
-        for _ in 0..MAX_STEPS {
+        let (mut block, mut left) =
+            (u64::try_from(expected).ok()? / BLOCK_ENTRIES, 0..self.count.div_ceil(BLOCK_ENTRIES));
+        for step in 1.. {
+            if left.is_empty() {
+                break;
+            }
+            block = if step <= STEPS { block.clamp(left.start, left.end - 1) } else { left.start.midpoint(left.end) };
             if self.block != Some(block) {
                 self.entries = self.read(block * BLOCK_ENTRIES..self.count.min((block + 1) * BLOCK_ENTRIES)).ok()?;
                 self.block = Some(block);
             }
-            let next = match (self.entries.first()?.hash(), self.entries.last()?.hash()) {
-                (first, _) if hash < first => block.checked_sub(1),
-                (_, last) if hash > last => Some(block + 1).filter(|next| next * BLOCK_ENTRIES < self.count),
+            match (self.entries.first()?.hash(), self.entries.last()?.hash()) {
+                (first, _) if hash < first => left.end = block,
+                (_, last) if hash > last => left.start = block + 1,
                 _ => return Some(()),
-            };
-            (block, previous) = (next.filter(|_| next != previous)?, Some(block));
+            }
         }
         None
     }
@@ -147,6 +152,7 @@ mod tests {
         let (lists, key) = (FileLists::new(Root::open(directory.path()).unwrap().0), Hash::default());
         for count in [1, 255, 256, 257, 1_000_000] {
             let mut entries = Vec::from_iter((0..count).map(|page| Entry::new(random.u64(..), page..page + 1)));
+            entries.extend(vec![entries[0]; entries.len() / 10]);
             entries.sort_unstable_by_key(Entry::hash);
             lists.store(key, &entries).unwrap();
             let mut list = lists.open(key).unwrap();

@@ -49,13 +49,14 @@ impl Blobs {
         })
     }
 
-    /// A blob's file, and the pages that it has, synced or not.
-    fn read(&self, key: Hash, pages: u32) -> io::Result<(File, RangeSet<u32>)> {
+    /// A blob's file, and its pages: those that are synced, and all.
+    fn read(&self, key: Hash, pages: u32) -> io::Result<(File, [RangeSet<u32>; 2])> {
         let _changing = self.changing.lock();
         let loaded = self.loaded(key);
-        let (file, mut cached) = self.cache.read(key, pages)?;
+        let (file, stored) = self.cache.read(key, pages)?;
+        let mut cached = stored.clone();
         cached.extend(loaded.iter().flat_map(|blob| blob.cached.present().clone()));
-        Ok((file, cached))
+        Ok((file, [stored, cached]))
     }
 
     pub fn loaded(&self, key: Hash) -> Option<Arc<Blob>> {

@@ -8,6 +8,7 @@ use erofs_blob::Pages;
 use rangemap::RangeSet;
 use rustix::fs::Advice;
 use tokio::sync::watch;
+use tokio::time::{Instant, timeout_at};
 
 use super::Blob;
 use crate::fill::reuse::{Depth, Matches};
@@ -33,21 +34,35 @@ impl Blob {
             return;
         }
         let (this, (running, over)) = (Arc::downgrade(self), watch::channel(()));
-        if self.searched.set(over).is_ok() {
+        if self.searched.set((over, Instant::now() + SEARCH_TIME)).is_ok() {
             let (reuse, key, table) = (self.reuse.clone(), self.key, self.table());
             tokio::spawn(async move {
-                let matches = tokio::time::timeout(SEARCH_TIME, reuse.matches(key, table, Depth::Quick)).await;
-                this.upgrade().inspect(|this| this.take_matches(matches.ok().flatten()));
+                let matches = reuse.matches(key, table, Depth::Quick).await;
+                this.upgrade().inspect(|this| this.take_matches(matches));
                 drop(running);
             });
         }
     }
 
-    /// Returns once the search has ended, if there is one.
+    /// Returns once the search has ended or taken too long, if there is one.
     pub(in crate::fill) async fn searched(self: &Arc<Self>) {
         self.start_search();
-        if let Some(over) = self.searched.get() {
-            over.clone().changed().await.ok();
+        if let Some((over, deadline)) = self.searched.get() {
+            timeout_at(*deadline, over.clone().changed()).await.ok();
+        }
+    }
+
+    /// The same for a reader, whose pages may come with a pack meanwhile.
+    pub(super) async fn searched_unless_cached(self: &Arc<Self>, pages: &Range<u32>) {
+        let cached = async {
+            while let (changed, false) = (self.cached.changed.notified(), self.has(pages)) {
+                changed.await;
+            }
+        };
+        tokio::select! {
+            biased;
+            () = self.searched() => {}
+            () = cached => {}
         }
     }
 
@@ -87,6 +102,8 @@ impl Blob {
                 this.copy(&matches, &span.pages, &mut buffer, |bytes| span.has(bytes));
             }
             this.save_reused();
+            // Plans would otherwise go on leaving their pages out, and nothing would be read ahead.
+            this.take_matches(matches.without_culled());
             if is_bulk {
                 matches.advise(&pages, Advice::DontNeed);
                 this.cached.write_behind(&pages);

@@ -61,8 +61,8 @@ pub struct Blob {
     /// A guess that this blob's miss has paid for may be for another.
     loaded: Arc<Loaded>,
     pub(super) reuse: Arc<Reuse>,
-    /// Closed when the first search for its files in other blobs has ended.
-    searched: OnceLock<watch::Receiver<()>>,
+    /// Closed when the first search for its files in other blobs has ended, and until when that is waited for.
+    searched: OnceLock<(watch::Receiver<()>, tokio::time::Instant)>,
     syncing: tokio::sync::Mutex<()>,
     is_complete: watch::Sender<bool>,
     /// Each download of the whole layer that will fill it has a clone of this.
@@ -181,7 +181,7 @@ impl Blob {
     /// Returns once these pages are in the store, or fails by the deadline. Failures are logged and counted here.
     pub async fn demand(self: &Arc<Self>, pages: Range<u32>) -> Result<()> {
         let (metrics, mut wait) = (&self.reads.metrics, Wait::new());
-        self.searched().await;
+        self.searched_unless_cached(&pages).await;
         self.fetch_start_files(&pages);
         let outcome = self.wait_for(&pages, &mut wait).await;
         if wait.is_local != Some(true) {

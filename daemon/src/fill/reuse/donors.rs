@@ -8,8 +8,8 @@ use erofs_blob::Hash;
 use parking_lot::{Mutex, RwLock};
 use rangemap::RangeSet;
 
-/// Opens the file of a blob with this many pages, and tells which of them it has.
-pub type Open = Box<dyn Fn(Hash, u32) -> io::Result<(File, RangeSet<u32>)> + Send + Sync>;
+/// Opens the file of a blob with this many pages, and tells which of them are on disk, and which it has at all.
+pub type Open = Box<dyn Fn(Hash, u32) -> io::Result<(File, [RangeSet<u32>; 2])> + Send + Sync>;
 
 /// A cached page never changes. So those that a file had when it was opened are the same when they are cloned as when
 /// they were checked.
@@ -17,6 +17,8 @@ pub struct Donor {
     key: Hash,
     /// It is closed when the blob is to be culled, which an open file would prevent.
     pub file: RwLock<Option<File>>,
+    /// Only these pages may be cloned. If writing the others back fails, the disk has other bytes than the page cache.
+    pub stored: RangeSet<u32>,
 }
 
 pub struct Donors {
@@ -31,8 +33,8 @@ impl Donors {
 
     /// A blob and its cached pages, if it has any. It blocks.
     pub fn open(&self, key: Hash, pages: u32) -> Option<(Arc<Donor>, RangeSet<u32>)> {
-        let (file, cached) = (self.open)(key, pages).ok().filter(|(_, cached)| !cached.is_empty())?;
-        let (donor, mut in_use) = (Arc::new(Donor { key, file: Some(file).into() }), self.in_use.lock());
+        let (file, [stored, cached]) = (self.open)(key, pages).ok().filter(|(_, [_, cached])| !cached.is_empty())?;
+        let (donor, mut in_use) = (Arc::new(Donor { key, file: Some(file).into(), stored }), self.in_use.lock());
         in_use.retain(|other| other.strong_count() > 0);
         in_use.push(Arc::downgrade(&donor));
         Some((donor, cached))

@@ -55,6 +55,15 @@ impl Matches {
         self.donors.extend(is_used.then_some(donor));
     }
 
+    /// What is left, if donors have been culled.
+    pub fn without_culled(&self) -> Option<Self> {
+        let is_open = Vec::from_iter(self.donors.iter().map(|donor| donor.file.read().is_some()));
+        let left =
+            self.places.iter().filter(|(_, place)| is_open[place.donor]).map(|(run, place)| (run.clone(), *place));
+        let places = is_open.contains(&false).then(|| RangeMap::from_iter(left))?;
+        (places.len() < self.places.len()).then(|| Self { donors: self.donors.clone(), places })
+    }
+
     pub fn covers(&self, pages: &Range<u32>) -> bool {
         self.places.gaps(pages).next().is_none()
     }
@@ -85,7 +94,12 @@ impl Matches {
             return Err(io::Error::other("the other layer has other bytes"));
         }
         let write = |Piece { pages, donor, first }: Piece<'_>| {
-            target.write_or_clone(&pages, &buffer[within(&pages)], donor.file.read().as_ref().zip(Some(first)))
+            let is_stored = donor.stored.gaps(&(first..first + (pages.end - pages.start))).next().is_none();
+            target.write_or_clone(
+                &pages,
+                &buffer[within(&pages)],
+                donor.file.read().as_ref().zip(is_stored.then_some(first)),
+            )
         };
         self.pieces(pages).map(write).sum()
     }

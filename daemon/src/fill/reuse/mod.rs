@@ -38,7 +38,18 @@ const LONGEST_DELAY: Duration = Duration::from_secs(30);
 /// Enough for 100,000 runs.
 const MAX_OUTLINE_BYTES: u64 = 32 << 20;
 
-type Download = Shared<BoxFuture<'static, Option<Bytes>>>;
+/// What all images together may fetch ahead of their indexes: the hashes of four million files, in so many layers.
+const MAX_EARLY_BYTES: u64 = 32 << 20;
+const MAX_EARLY_LAYERS: usize = 64;
+
+/// Of one layer's file hashes.
+#[derive(Clone)]
+struct Download {
+    bytes: Shared<BoxFuture<'static, Option<Bytes>>>,
+    size: u64,
+    /// Whether the node is known to have some of those files, so that readers do well to wait.
+    is_promising: bool,
+}
 
 /// What [`Reuse`] needs besides the cache.
 #[derive(Clone)]
@@ -70,8 +81,11 @@ impl Reuse {
             catalog.select(|image| image.notes.lock().file_hashes.iter().any(is_listed)).is_empty()
         });
         for (blob, found) in blobs.iter().zip(self.count(blobs.iter().map(sample_of).collect()).await) {
-            if found.files > 0 {
-                drop(self.download(remote, blob));
+            let sizes = Vec::from_iter(self.downloads.lock().values().map(|download| download.size));
+            let has_room = sizes.len() < MAX_EARLY_LAYERS
+                && sizes.into_iter().fold(blob.size, u64::saturating_add) <= MAX_EARLY_BYTES;
+            if found.files > 0 && has_room {
+                self.download(remote, blob, true);
             }
         }
     }
@@ -118,7 +132,11 @@ impl Reuse {
 
     /// Whether a blob's files are listed, or their hashes on the way.
     pub(super) fn knows_files(&self, key: Hash) -> bool {
-        let is_coming = || self.published(key).iter().any(|(_, blob)| self.downloads.lock().contains_key(&blob.digest));
+        let is_coming = || {
+            self.published(key)
+                .iter()
+                .any(|(_, blob)| self.downloads.lock().get(&blob.digest).is_some_and(|download| download.is_promising))
+        };
         self.hints.is_enabled && (self.hints.catalog.files.has(key) || is_coming())
     }
 
@@ -155,7 +173,7 @@ impl Reuse {
             return blocking(move || Ok(catalog.files.open(key)?.all()?)).await;
         }
         let (remote, blob) = self.published(key).into_iter().next().context("its index has no file hashes")?;
-        let bytes = self.download(&remote, &blob).await.context("its file hashes cannot be fetched")?;
+        let bytes = self.download(&remote, &blob, false).bytes.await.context("its file hashes cannot be fetched")?;
         blocking(move || {
             let hashes = FileHashes::decode(&bytes, &table)?;
             let mut files = Vec::from_iter(hashes.files(&table).map(|(hash, pages)| Entry::new(hash, pages)));
@@ -178,10 +196,10 @@ impl Reuse {
         images.iter().filter_map(locate).collect()
     }
 
-    fn download(self: &Arc<Self>, remote: &Remote, blob: &Descriptor) -> Download {
+    fn download(self: &Arc<Self>, remote: &Remote, blob: &Descriptor, is_promising: bool) -> Download {
         let start = || {
             let (this, once, blob) = (self.clone(), remote.with_retry_timeout(Duration::ZERO), blob.clone());
-            let (metrics, digest) = (self.hints.metrics.clone(), blob.digest);
+            let (metrics, digest, size) = (self.hints.metrics.clone(), blob.digest, blob.size);
             let download = async move {
                 let whole = once.blob(&blob, FileHashes::encoded_len(limits::ENTRIES.max));
                 let bytes = tokio::time::timeout(DOWNLOAD_TIME, whole).await.ok()?.ok()?;
@@ -193,7 +211,7 @@ impl Reuse {
                 tokio::time::sleep(bytes.map_or(Duration::ZERO, |_| DOWNLOAD_TIME)).await;
                 this.downloads.lock().remove(&digest);
             }));
-            download
+            Download { bytes: download, size, is_promising }
         };
         self.downloads.lock().entry(blob.digest).or_insert_with(start).clone()
     }
