@@ -83,7 +83,7 @@ e2e! {
         attach(index.pack.as_mut().unwrap(), &forged);
         RUNTIME.block_on(remote.push_blob(forged.digest, bytes.into())).unwrap();
         RUNTIME.block_on(remote.push_artifact(&registry.document("new").descriptor, &index)).unwrap();
-        assert!(upgrade("true") > 0);
+        assert!((1..40).contains(&upgrade("true")), "it gives up after 32");
         assert_contains(&fail(Daemon::stopped("").cli().args(["verify", &new])), "its outline is another pack's");
     }
 

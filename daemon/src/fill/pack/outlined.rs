@@ -1,7 +1,7 @@
 //! Applying a pack by its outline: pages come from other cached layers, and only the rest from the registry.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
 use std::thread::{Builder, available_parallelism, scope};
 
 use anyhow::{Result, ensure};
@@ -20,6 +20,8 @@ use crate::metrics::{Cause, Metrics};
 use crate::task::blocking;
 
 const MAX_THREADS: usize = 4;
+/// With so many failures, a donor is gone or the outline is false, and the rest is not tried.
+const MAX_FAILURES: usize = 32;
 const PARALLEL_FRAMES: usize = 8;
 const PARALLEL_RUNS: usize = 24;
 
@@ -66,8 +68,14 @@ impl Outlined {
         });
         let (requests, copier) = (this.plan(&remote), this.clone());
         this.announce(&local, &requests.frames);
-        let (failed, fetched) = future::join(blocking(move || Ok(copier.copy_all(&local))), this.fetch(requests)).await;
-        fetched.and(this.fetch(this.plan(&failed?)).await)
+        // The threads stop if this is dropped.
+        let wanted = Arc::new(());
+        let is_wanted = Arc::downgrade(&wanted);
+        let (failed, fetched) =
+            future::join(blocking(move || Ok(copier.copy_all(&local, &is_wanted))), this.fetch(requests)).await;
+        let requests = this.plan(&fetched.and(failed)?);
+        this.announce(&[], &requests.frames);
+        this.fetch(requests).await
     }
 }
 
@@ -110,14 +118,17 @@ impl Applying {
     }
 
     /// Returns the runs that other layers have not supplied after all. It blocks.
-    fn copy_all(&self, positions: &[usize]) -> Vec<usize> {
+    fn copy_all(&self, positions: &[usize], is_wanted: &Weak<()>) -> Vec<usize> {
         let (next, failed) = (AtomicUsize::new(0), Mutex::new(Vec::new()));
         let work = || {
             let mut buffer = Pages::default();
-            while let Some(&position) = positions.get(next.fetch_add(1, Relaxed)) {
+            while let Some(&position) =
+                positions.get(next.fetch_add(1, Relaxed)).filter(|_| is_wanted.strong_count() > 0)
+            {
                 let (blob, run) = self.run(position);
                 let is_right = |pages: &[u8]| self.pack.outline.has(position, &self.tables[&run.blob], pages);
-                if blob.has(&run.pages) || blob.copy(&blob.matches(), &run.pages, &mut buffer, is_right) {
+                let may_copy = failed.lock().len() < MAX_FAILURES;
+                if blob.has(&run.pages) || may_copy && blob.copy(&blob.matches(), &run.pages, &mut buffer, is_right) {
                     self.targets.advance(run);
                     self.note_landed(position);
                 } else {
