@@ -156,6 +156,11 @@ impl Remote {
         found.map(drop).ok_or_else(|| Error::NotFound(format!("{}@{manifest}: no such manifest", self.repository)))
     }
 
+    /// The digest of the manifest with a tag, if there is one, asked in a way that registries do not ration.
+    pub async fn resolve(&self, tag: &str) -> Result<Option<Digest>> {
+        self.digest_of(Capability::Resolve, tag).await
+    }
+
     /// The digest of the manifest with a tag or digest, if there is one.
     pub(crate) async fn digest_of(&self, capability: Capability, selector: &str) -> Result<Option<Digest>> {
         let stated = self.attempt(capability, Subject::Other, async |endpoint| {

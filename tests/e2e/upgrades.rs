@@ -2,7 +2,7 @@
 
 use lazuli_registry::Document;
 use lazuli_registry::artifact::{OUTLINE, attach, attached};
-use lazuli_registry::manifest::Descriptor;
+use lazuli_registry::manifest::{Descriptor, ImageIndex};
 use lazuli_tests::RUNTIME;
 use lazuli_tests::daemon::Daemon;
 use lazuli_tests::layer::{Packing, Tar};
@@ -170,5 +170,28 @@ e2e! {
         inherits("app", &first);
         tool.run(&["record", &registry.name("app"), "--to", &indexes]);
         assert!(!inherits("other", &first.next().next()) && inherits("app", &first.next()));
+    }
+
+    fn only_the_recorded_platform_inherits_and_only_for_the_same_program() {
+        let (registry, first, tool) = (Registry::start(), Build::new(1, 60), Daemon::stopped(""));
+        let for_both = |build: &Build| {
+            push(&registry, "app", build);
+            let entry = |document: Document, platform: &str| {
+                RUNTIME.block_on(registry.remote("app").push_document(&document.descriptor.digest.to_string(), &document)).unwrap();
+                Descriptor { platform: Some(platform.parse().unwrap()), ..document.descriptor }
+            };
+            let arm = registry.reconfigured("app", |config| config["architecture"] = "arm64".into());
+            let both = Document::of(&ImageIndex::new(vec![entry(arm, "linux/arm64"), entry(registry.document("app"), "linux/amd64")])).unwrap();
+            format!("{}@{}", registry.tag("app", &both), both.descriptor.digest)
+        };
+        let inherits = |arguments: &[&str]| Vec::from_iter(tool.run(&[&["index"], arguments].concat())["images"].as_array().unwrap().iter().map(|image| image["inherited"].is_object()));
+        let old = for_both(&first);
+        index(&old);
+        tool.run(&["record", &old]);
+        assert_eq!(inherits(&[&for_both(&first.next())]), [false, true]);
+        assert_eq!(inherits(&[&for_both(&first.next().next()), "--inherit", &old]), [false, true]);
+
+        let layers = [Tar::default().busybox().mode(0o755).file("bin/other", "#!/bin/sh\n").gzip(), first.layer(Packing::Gzip)];
+        assert_eq!(inherits(&[&registry.tag("app", &Document::of(&registry.manifest("app", &layers, json!({ "Cmd": ["other"] }))).unwrap())]), [false]);
     }
 }

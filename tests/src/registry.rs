@@ -127,11 +127,16 @@ impl Registry {
 
     /// The manifest of a repository's image, with these `settings` in place of those in its config.
     pub fn configured(&self, name: &str, settings: Value) -> Document {
+        self.reconfigured(name, |config| config["config"] = settings)
+    }
+
+    /// The same with any change to its config.
+    pub fn reconfigured(&self, name: &str, change: impl FnOnce(&mut Value)) -> Document {
         let remote = self.remote(name);
         RUNTIME.block_on(async {
             let image = remote.image("latest", &Platform::host()).await.unwrap();
             let mut config: Value = serde_json::from_slice(&remote.config(&image).await.unwrap()).unwrap();
-            config["config"] = settings;
+            change(&mut config);
             let (bytes, mut manifest) = (config.to_string().into_bytes(), image.manifest);
             manifest.config = Descriptor::of(&manifest.config.media_type, &bytes);
             remote.push_blob(manifest.config.digest, bytes.into()).await.unwrap();

@@ -14,7 +14,7 @@ use std::sync::Arc;
 
 use anyhow::{Context as _, Result, ensure};
 use erofs_blob::Hash;
-use lazuli_registry::artifact::{Artifact, Series, attached, inherited_pages};
+use lazuli_registry::artifact::{self, Artifact, Series, attached, inherited_pages};
 use lazuli_registry::{Digest, Error, Reference, Remote, text};
 use serde::Serialize;
 
@@ -57,6 +57,7 @@ struct Indexer<'a> {
     arguments: &'a arguments::Index,
     origin: Remote,
     target: Remote,
+    has_platforms: bool,
     known: Known,
     /// The image's tag, until the indexes of its neighbours have been searched.
     search_near: Option<String>,
@@ -79,6 +80,7 @@ pub async fn run(context: &Context, arguments: arguments::Index) -> Result<()> {
         arguments: &arguments,
         origin,
         target,
+        has_platforms: sources.len() > 1,
         known: Known::default(),
         search_near,
         near: Vec::new(),
@@ -149,7 +151,7 @@ impl Indexer<'_> {
         {
             // This only saves work, so a registry that lists no tags is no obstacle.
             let platform = source.platform.as_ref();
-            let limit = MAX_SEARCHED - usize::from(platform.is_some()) - usize::from(latest.is_some());
+            let limit = MAX_SEARCHED - usize::from(platform.is_some());
             self.near = self.target.artifacts_near(&self.origin, &tag, platform, limit).await.unwrap_or_default();
             self.near.iter().for_each(|(_, artifact)| self.known.add(&artifact.layers));
         }
@@ -217,10 +219,8 @@ impl Indexer<'_> {
         parents: Vec<Parent>,
         artifact: &mut Artifact,
     ) -> Result<Option<Inherited>> {
-        let (heir, output) = (
-            Heir { origin: &self.origin, target: &self.target, layers: &artifact.layers, series },
-            self.context.output,
-        );
+        let (heir, output) =
+            (Heir { origin: &self.origin, target: &self.target, artifact, series }, self.context.output);
         let inherited = match (&self.arguments.inherit, &artifact.pack) {
             (named, Some(pack)) if inherited_pages(pack).is_none() => {
                 output.warn(named.as_ref().map(|_| "the image keeps its own recording, and inherits none"));
@@ -228,7 +228,14 @@ impl Indexer<'_> {
             }
             (Some(named), _) => {
                 let inherit = async { heir.inherit_from(&self.parent(named, source).await?).await };
-                Some(inherit.await.with_context(|| format!("cannot inherit from {named}"))?)
+                match inherit.await.with_context(|| format!("cannot inherit from {named}")) {
+                    // `lazuli record` records one platform.
+                    Err(error) if self.has_platforms && error.is::<inherit::NoRecording>() => {
+                        output.warn(Some(&format!("{}: {error:#}", source.name())));
+                        return Ok(None);
+                    }
+                    outcome => Some(outcome?),
+                }
             }
             (None, _) if self.arguments.no_inherit => None,
             (None, Some(_)) => return Ok(None),
@@ -261,7 +268,7 @@ impl Indexer<'_> {
         match (self.target.push_artifact(subject, &new).await, old.filter(will_do)) {
             (Err(error @ (Error::Invalid(_) | Error::Denied(_))), Some(old)) => {
                 self.context.output.warn(Some(&format!("the index stays without file hashes: {error}")));
-                Ok((self.target.push_artifact(subject, &old).await?, old))
+                Ok((self.target.resolve(&artifact::tag(subject.digest)).await?.ok_or(error)?, old))
             }
             (outcome, _) => Ok((outcome?, new)),
         }

@@ -35,10 +35,11 @@ impl Published {
         let layer = async |blobs: &LayerBlobs| {
             let bytes = remote.blob(&blobs.index, limits::INDEX.max).await?;
             let LayerIndex { table, tree } = block_in_place(|| LayerIndex::decode(&bytes))?;
-            let hashes = match attached(&blobs.index) {
-                Some(blob) => Some(FileHashes::decode(&remote.blob(&blob, limits::INDEX.max).await?, &table)?),
-                None => None,
+            // They are only hints.
+            let hashes = async {
+                FileHashes::decode(&remote.blob(&attached(&blobs.index)?, limits::INDEX.max).await.ok()?, &table).ok()
             };
+            let hashes = hashes.await;
             anyhow::Ok((tree, DataBlob { key: table.data_key(), table: table.into(), hashes }))
         };
         let (trees, layers) = stream::iter(layers).map(layer).buffered(PARALLEL_LAYERS).try_collect().await?;

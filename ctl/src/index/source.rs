@@ -30,9 +30,10 @@ pub struct Source {
 }
 
 impl Source {
-    /// What it was built for, by its image index or else its config.
+    /// What it was built for. Its config says so however the image was named.
     pub fn built_for(&self) -> Option<Platform> {
-        self.platform.clone().or_else(|| self.image.parse_config(&self.config).ok()?.platform().cloned())
+        let config = self.image.parse_config(&self.config).ok();
+        config.as_ref().and_then(|config| config.platform()).or(self.platform.as_ref()).cloned()
     }
 
     pub fn name(&self) -> String {

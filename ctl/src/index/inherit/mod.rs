@@ -10,7 +10,7 @@ use std::os::unix::fs::FileExt;
 use anyhow::{Context as _, Result, ensure};
 use erofs_blob::PAGE_SIZE;
 use erofs_blob::pack::{self, Layout};
-use lazuli_registry::artifact::{Artifact, LayerBlobs, Series, inherited_pages};
+use lazuli_registry::artifact::{Artifact, Series, inherited_pages};
 use lazuli_registry::manifest::Descriptor;
 use lazuli_registry::{Digest, Remote};
 use serde::Serialize;
@@ -29,6 +29,10 @@ pub struct Parent {
     pub remote: Remote,
     pub artifact: Artifact,
 }
+
+#[derive(Debug, thiserror::Error)]
+#[error("it has no recording; run `lazuli record` on it")]
+pub struct NoRecording;
 
 /// What `lazuli index` reports.
 #[derive(Serialize)]
@@ -57,7 +61,7 @@ impl Inherited {
 pub struct Heir<'a> {
     pub origin: &'a Remote,
     pub target: &'a Remote,
-    pub layers: &'a [LayerBlobs],
+    pub artifact: &'a Artifact,
     pub series: &'a Series,
 }
 
@@ -72,33 +76,42 @@ struct Legacy {
     pack: Option<Descriptor>,
 }
 
+impl Legacy {
+    /// Whether the heir has the files of three quarters of the parent's recording, and of half of the real one.
+    fn is_related(&self) -> bool {
+        let Followed { requests, found_pages, .. } = &self.followed;
+        !requests.is_empty() && 4 * found_pages >= 3 * self.pages && 2 * found_pages >= self.real_pages
+    }
+}
+
 impl Heir<'_> {
     /// From the parent that the user has named.
     pub async fn inherit_from(&self, parent: &Parent) -> Result<(Descriptor, Inherited)> {
-        let own = Published::download(self.target, self.layers).await?;
+        let own = Published::download(self.target, &self.artifact.layers).await?;
         let legacy = self.follow(parent, &own).await?;
         ensure!(!legacy.followed.requests.is_empty(), "this image has none of the recording's files");
         self.publish(legacy, &own).await
     }
 
-    /// From the parent with whose recording it has the most in common, of those whose files it has for three quarters of
-    /// the recording. Among equals, the first.
+    /// From the parent with whose recording it has the most in common, of those that run the same program and are
+    /// related. Among equals, the first.
     pub async fn inherit_from_closest(&self, mut parents: Vec<Parent>) -> Result<Option<(Descriptor, Inherited)>> {
         let mut seen = std::collections::HashSet::new();
         let mut is_new = |pack: &Descriptor| self.series.may_have(pack) && seen.insert(pack.digest);
+        let program = |artifact: &Artifact| artifact.start_files().first().map(|path| rename::shape(path.as_bytes()));
+        parents
+            .retain(|parent| program(&parent.artifact).zip(program(self.artifact)).is_none_or(|(old, own)| old == own));
         parents.retain(|parent| parent.artifact.pack.as_ref().is_some_and(&mut is_new));
         if parents.is_empty() {
             return Ok(None);
         }
-        let (own, mut best) = (Published::download(self.target, self.layers).await?, None::<Legacy>);
+        let (own, mut best) = (Published::download(self.target, &self.artifact.layers).await?, None::<Legacy>);
         let closeness =
             |legacy: &Legacy| (legacy.followed.found_pages + legacy.followed.unchanged_pages) * 1000 / legacy.pages;
         for parent in &parents {
             // Retention may have taken its blobs.
             let Ok(legacy) = self.follow(parent, &own).await else { continue };
-            let is_related =
-                !legacy.followed.requests.is_empty() && 4 * legacy.followed.found_pages >= 3 * legacy.pages;
-            if is_related && best.as_ref().is_none_or(|best| closeness(&legacy) > closeness(best)) {
+            if legacy.is_related() && best.as_ref().is_none_or(|best| closeness(&legacy) > closeness(best)) {
                 best = Some(legacy);
             }
         }
@@ -109,7 +122,7 @@ impl Heir<'_> {
     }
 
     async fn follow(&self, Parent { image, remote, artifact }: &Parent, own: &Published) -> Result<Legacy> {
-        let pack = artifact.pack.as_ref().context("it has no recording; run `lazuli record` on it")?;
+        let pack = artifact.pack.as_ref().ok_or(NoRecording)?;
         let ((recording, _), old) =
             tokio::try_join!(packs::download(remote, pack), Published::download(remote, &artifact.layers))?;
         let pages = packs::count(&recording);
@@ -143,7 +156,7 @@ impl Heir<'_> {
         let (pack, mut spans) = (Temporary::new()?, HashMap::new());
         for (key, wanted) in layout.spans() {
             let position = own.position(key).context("the image lacks a layer")?;
-            let (blobs, table) = (&self.layers[position], &own.layers[position].table);
+            let (blobs, table) = (&self.artifact.layers[position], &own.layers[position].table);
             spans.insert(
                 key,
                 LayerPages { origin: self.origin, target: self.target, blobs, table }.fetch(&wanted).await?,

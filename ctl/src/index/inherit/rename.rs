@@ -59,7 +59,7 @@ impl<'a> Directory<'a> {
 }
 
 /// A name with each number or hash replaced, and with those that only punctuation parts counted as one.
-fn shape(name: &[u8]) -> Vec<u8> {
+pub fn shape(name: &[u8]) -> Vec<u8> {
     let mut shape = Vec::new();
     for word in name.chunk_by(|left, right| left.is_ascii_alphanumeric() && right.is_ascii_alphanumeric()) {
         let is_hash = is_hash(word);
