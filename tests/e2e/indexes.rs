@@ -8,7 +8,7 @@ use lazuli_registry::{Digest, Document};
 use lazuli_tests::RUNTIME;
 use lazuli_tests::containerd::Containerd;
 use lazuli_tests::daemon::Daemon;
-use lazuli_tests::layer::{Files, Tar};
+use lazuli_tests::layer::{Files, Packing, Tar};
 use lazuli_tests::link::{CLOUD, Link, Shape};
 use lazuli_tests::process::{assert_contains, eventually, fail, shell, succeed};
 use lazuli_tests::proxy::{Fault, Proxy, Seen};
@@ -379,5 +379,22 @@ e2e! {
         files.check(&daemon.mount(&reference));
         eventually("the pack is found out", || daemon.metric("check_failures_total") == 1);
         assert_contains(&fail(daemon.cli().args(["verify", &reference])), "its pack");
+    }
+
+    fn layers_are_read_side_by_side_and_a_large_one_in_parts_whatever_becomes_of_its_ranges() {
+        let (registry, large) = (Registry::start(), Packing::Plain.apply(&Files::new(1, 2, 17_000_000).tar().finish()));
+        let (proxy, small) = (Proxy::to(&registry), Tar::default().file("small", "text").gzip());
+        let [large_digest, small_digest] = [&large, &small].map(|layer| Digest::of(&layer.bytes).to_string());
+        registry.push("app", &[large, small]);
+        let mut digests = Vec::new();
+        for fault in [Fault::Delay(std::time::Duration::from_millis(200)), Fault::IgnoreRange, Fault::status(416), Fault::Cut, Fault::FlipBit] {
+            let (is_good, mut answers) = (matches!(fault, Fault::Delay(_)), std::iter::repeat_n(Fault::None, 2).chain(std::iter::repeat(fault)));
+            proxy.set(move |seen| if seen.is_ranged() { answers.next().unwrap() } else { Fault::None });
+            digests.push(Daemon::stopped("").run(&["index", "--force", &proxy.name("app")])["images"][0]["index_digest"].take());
+            let requests = Vec::from_iter(proxy.take().into_iter().filter(|seen| seen.path.contains(&large_digest) || seen.path.contains(&small_digest)));
+            assert_eq!(requests.iter().filter(|seen| !seen.is_ranged()).count(), if is_good { 1 } else { 2 });
+            assert!(!is_good || requests.len() == 10 && requests[9].is_ranged(), "the small layer waited for the large one");
+        }
+        assert!(digests.iter().all(|digest| *digest == digests[0]));
     }
 }

@@ -2,24 +2,27 @@
 
 pub mod build;
 mod contents;
+mod download;
 mod elf;
 mod inherit;
 pub mod packs;
 pub mod predict;
 pub mod published;
+mod reading;
 pub mod source;
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
 use anyhow::{Context as _, Result, ensure};
-use erofs_blob::Hash;
+use erofs_blob::{Hash, Layer};
 use lazuli_registry::artifact::{self, Artifact, Series, attached, inherited_pages};
 use lazuli_registry::{Digest, Error, Reference, Remote, text};
 use serde::Serialize;
 
 use self::build::{Builder, Known, Scanned};
 use self::inherit::{Heir, Inherited, Parent};
+use self::reading::Reading;
 use self::source::{Images, LeftOut, Source};
 use crate::output::size;
 use crate::{Context, arguments};
@@ -159,6 +162,12 @@ impl Indexer<'_> {
         let (bar, mut builder, mut layers_read) =
             (self.context.output.progress("indexing", image_bytes), Builder::default(), 0);
 
+        let is_unread = |(position, layer): (usize, &Layer)| {
+            let is_known = self.known.get(&source.layers[..=position]).is_some();
+            (!is_known && !self.scanned.contains_key(&(layer.digest, layer.diff_id))).then_some(*layer)
+        };
+        let mut reading = Reading::new(&self.origin, &bar, source.layers.iter().enumerate().filter_map(is_unread));
+
         for (position, &layer) in source.layers.iter().enumerate() {
             let is_known = match self.known.get(&source.layers[..=position]) {
                 Some(blobs) => builder.reuse(&self.target, &layer, blobs).await.is_ok(),
@@ -172,7 +181,7 @@ impl Indexer<'_> {
                 Some(scanned) => scanned,
                 None => {
                     layers_read += 1;
-                    source::read_layer(&self.origin, layer, &bar, move |blob| Scanned::read(layer, blob)).await?.into()
+                    reading.take(layer).await?.into()
                 }
             };
             match is_known {

@@ -13,10 +13,11 @@ use serde::Serialize;
 use tokio::sync::mpsc;
 use tokio_util::io::{StreamReader, SyncIoBridge};
 
+use super::download::Download;
 use crate::Context;
 
-/// Chunks that may be downloaded ahead of the reader.
-const CHUNKS_AHEAD: usize = 16;
+/// Chunks or parts that may be downloaded ahead of the reader.
+const CHUNKS_AHEAD: usize = 2;
 /// How often a layer whose bytes are wrong is downloaded.
 const ATTEMPTS: usize = 3;
 const MAX_MANIFESTS: usize = 256;
@@ -164,11 +165,12 @@ pub async fn read_layer<T: Send + 'static>(
     let digest = Digest(layer.digest.0);
     let mut attempt = 1;
     loop {
-        let mut blob = remote.read(digest, layer.size, 0..layer.size);
-        match blob.open().await {
+        // Only one reader can tell which mirror sends wrong bytes.
+        let mut blob = Download::new(remote, digest, layer.size, attempt == 1);
+        let mut first = match blob.next().await {
             Err(Error::NotFound(message)) => return Err(NotInRegistry(message).into()),
             // A refusal here is not one of a push, and must not be taken for one.
-            opened => opened.map_err(io::Error::other)?,
+            first => first.map_err(io::Error::other)?,
         };
         let (sender, mut chunks) = mpsc::channel(CHUNKS_AHEAD);
         let stream = stream::poll_fn(move |context| chunks.poll_recv(context));
@@ -176,7 +178,7 @@ pub async fn read_layer<T: Send + 'static>(
         let consumer = tokio::task::spawn_blocking(move || consume(Box::new(reader)));
 
         let mut hasher = <sha2::Sha256 as sha2::Digest>::new();
-        while let Some(chunk) = blob.next().await.transpose() {
+        while let Some(chunk) = if first.is_some() { first.take().map(Ok) } else { blob.next().await.transpose() } {
             let chunk = chunk.map_err(io::Error::other);
             let failed = chunk.is_err();
             chunk.iter().for_each(|chunk| sha2::Digest::update(&mut hasher, chunk));
