@@ -238,6 +238,12 @@ impl Remote {
             .is_some_and(|first| first.recent_failure().is_some() || !first.throttled_for(Subject::Blob).is_zero())
     }
 
+    /// What is left of the pause that the registry has asked for with `Retry-After`, if all its servers have.
+    pub fn pause(&self) -> Duration {
+        let endpoints = self.endpoints(Capability::Resolve).unwrap_or_default();
+        endpoints.iter().map(|endpoint| endpoint.throttled_for(Subject::Other)).min().unwrap_or_default()
+    }
+
     /// Opens connections in the background, so that the requests to come do not wait for handshakes.
     pub fn warm(&self, connections: usize) {
         let Some(endpoint) = self.endpoints(Capability::Pull).unwrap_or_default().into_iter().next() else { return };

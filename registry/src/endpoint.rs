@@ -115,7 +115,11 @@ impl Endpoint {
 
     /// The URL of `path` in a repository. A mirror is told which registry it stands in for.
     pub fn url(&self, repository: &Repository, path: &str) -> Url {
-        let mut url = self.root(&format!("{}/{path}", repository.name()));
+        let mut url = self.root(&if path.is_empty() {
+            repository.name().into()
+        } else {
+            format!("{}/{path}", repository.name())
+        });
         if self.name != repository.host() {
             url.query_pairs_mut().append_pair("ns", repository.host());
         }

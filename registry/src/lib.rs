@@ -33,5 +33,5 @@ pub use error::{Error, Result};
 pub use http::Upload;
 pub use pull::{Document, Image};
 pub use range::BlobReader;
-pub use reference::{Reference, Repository, is_loopback, registry_of};
+pub use reference::{Reference, Repository, is_loopback, registry_of, valid_tag};
 pub use tls::install_crypto;

@@ -14,13 +14,15 @@ use crate::manifest::{
     self, Config, DOCKER_INDEX, DOCKER_MANIFEST, Descriptor, ImageIndex, MAX_CONFIG_SIZE, MAX_LAYERS,
     MAX_MANIFEST_SIZE, Manifest, OCI_INDEX, OCI_MANIFEST, Platform,
 };
-use crate::{Digest, Error, Remote, Result};
+use crate::{Digest, Error, Remote, Repository, Result};
 
 const DIGEST_HEADER: &str = "docker-content-digest";
 /// Many registries list 100 tags a page.
 const MAX_PAGES: usize = 100;
 /// No further page is asked for once there are this many bytes.
 const MAX_LIST_SIZE: usize = 8 << 20;
+/// The largest page that every registry allows. Some send a hundred entries unless asked.
+const PAGE_QUERY: &str = "n=1000";
 /// Indexes may list indexes, but no real one goes this deep.
 const MAX_NESTING: usize = 4;
 /// How many entries of one index are fetched in the search for an image.
@@ -254,16 +256,30 @@ impl Remote {
     }
 
     /// The repository's tags, from the first [`MAX_PAGES`] pages of the list.
-    pub(crate) async fn tags(&self) -> Result<Vec<String>> {
+    pub async fn tags(&self) -> Result<Vec<String>> {
         #[derive(Deserialize)]
         struct List {
             tags: Option<Vec<String>>,
         }
         let mut tags = Vec::new();
-        for page in self.pages(Capability::Resolve, "tags/list", None).await? {
+        for page in self.pages(Capability::Resolve, "tags/list", Some(PAGE_QUERY.into())).await? {
             tags.extend(manifest::parse::<List>("tag list", &page)?.tags.unwrap_or_default());
         }
         Ok(tags)
+    }
+
+    /// The repositories that the catalogue of this one's registry lists. Many registries have none.
+    pub async fn catalogue(&self) -> Result<Vec<Repository>> {
+        #[derive(Deserialize)]
+        struct List {
+            repositories: Option<Vec<String>>,
+        }
+        let (mut catalogue, mut names) = (self.clone(), Vec::new());
+        catalogue.repository = self.repository.catalogue();
+        for page in catalogue.pages(Capability::Resolve, "", Some(PAGE_QUERY.into())).await? {
+            names.extend(manifest::parse::<List>("catalogue", &page)?.repositories.unwrap_or_default());
+        }
+        Ok(names.iter().filter_map(|name| self.repository.sibling(name)).collect())
     }
 
     /// The pages of the list at `path`, of which the first has `query`.

@@ -9,6 +9,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Digest, Error, Result};
 
+pub(crate) const CATALOGUE: &str = "_catalog";
+
 /// A repository in a registry.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
@@ -43,6 +45,16 @@ impl Repository {
     /// The path within the registry.
     pub fn name(&self) -> &str {
         &self.name
+    }
+
+    /// The repository of the same registry with this name, if that is a valid one.
+    pub fn sibling(&self, name: &str) -> Option<Self> {
+        format!("{}/{name}", self.host).parse().ok().filter(|sibling: &Self| sibling.host == self.host)
+    }
+
+    /// Stands for its registry's list of repositories. No real one has this name.
+    pub(crate) fn catalogue(&self) -> Self {
+        Self { host: self.host.clone(), name: CATALOGUE.into() }
     }
 
     /// Names an image of this repository by its digest.
@@ -97,7 +109,8 @@ fn valid_component(component: &str) -> bool {
         && component.split(is_plain).all(|gap| matches!(gap, "." | "_" | "__") || gap.chars().all(|c| c == '-'))
 }
 
-fn valid_tag(tag: &str) -> bool {
+/// Whether an image may have this tag.
+pub fn valid_tag(tag: &str) -> bool {
     (1..=128).contains(&tag.len())
         && !tag.starts_with(['.', '-'])
         && tag.chars().all(|c| c.is_ascii_alphanumeric() || matches!(c, '_' | '.' | '-'))

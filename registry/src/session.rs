@@ -63,7 +63,10 @@ impl State {
 
 impl Session {
     fn new(name: &str, push: bool) -> Self {
-        let scope = format!("repository:{name}:pull{}", if push { ",push" } else { "" });
+        let scope = match name {
+            crate::reference::CATALOGUE => "registry:catalog:*".into(),
+            _ => format!("repository:{name}:pull{}", if push { ",push" } else { "" }),
+        };
         Self { name: name.into(), scope, state: Default::default() }
     }
 

@@ -2,7 +2,8 @@
 
 use futures_util::{StreamExt, future, stream};
 
-use super::{ARTIFACT_TYPE, Artifact, RECORDED_TAG_PREFIX, detached_tag, form, subject_of, tag};
+use super::tags::is_auxiliary;
+use super::{ARTIFACT_TYPE, Artifact, detached_tag, form, subject_of, tag};
 use crate::hosts::Capability;
 use crate::manifest::{Descriptor, Platform};
 use crate::{Digest, Error, Remote, Result};
@@ -109,9 +110,7 @@ fn index_tags(tags: &[String]) -> Vec<(Digest, String)> {
 /// The tags of images just before `near`, nearest first, and then those after it. Shorter tags sort first, so that
 /// `v9` comes before `v10`.
 fn neighbours<'a>(tags: &'a [String], near: &str) -> Vec<&'a str> {
-    let is_ours =
-        |tag: &str| tag.starts_with("sha256-") || tag.starts_with(RECORDED_TAG_PREFIX) || subject_of(tag).is_some();
-    let is_image = |tag: &&str| *tag != near && !is_ours(tag);
+    let is_image = |tag: &&str| *tag != near && !is_auxiliary(tag);
     let mut tags: Vec<_> = tags.iter().map(String::as_str).filter(is_image).collect();
     tags.sort_by_key(|tag| (tag.len(), *tag));
     let (before, after) = tags.split_at(tags.partition_point(|tag| (tag.len(), *tag) < (near.len(), near)));

@@ -5,11 +5,13 @@ mod find;
 mod form;
 mod publish;
 mod recording;
+mod tags;
 
 use serde::{Deserialize, Serialize};
 
 pub use self::attached::{attach, attached};
 pub use self::recording::{Series, inherited_pages};
+pub use self::tags::{IndexTags, is_auxiliary};
 use crate::manifest::Descriptor;
 use crate::{Digest, Error, Image, Result};
 

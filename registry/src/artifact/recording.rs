@@ -1,7 +1,6 @@
 //! Where a pack's recording comes from, and the latest recording of each series of builds.
 
 use super::{Artifact, RECORDED_TAG_PREFIX, RECORDING_ANNOTATION, SERIES_ANNOTATION, form};
-use crate::hosts::Capability;
 use crate::manifest::{Descriptor, Platform};
 use crate::{Digest, Error, Remote, Repository, Result};
 
@@ -50,11 +49,7 @@ impl Remote {
 
     /// Makes a published index the [`Remote::latest_recorded`]. That only helps to find it, so a refusal is no error.
     pub async fn note_recorded(&self, series: &Series, index: Digest) {
-        let note = async {
-            let document = self.document_from(Capability::Push, &index.to_string()).await?;
-            self.push_document_if_new(&series.tag(), &document).await
-        };
-        if let Err(error) = note.await {
+        if let Err(error) = self.tag_index(&series.tag(), index).await {
             tracing::warn!(%error, "later builds may not find this recording; --inherit names it");
         }
     }

@@ -86,8 +86,9 @@ impl TryFrom<Value> for Config {
             working_dir: settings.working_dir().clone(),
         };
         let diff_ids = rootfs.diff_ids().iter().map(|id| digest(id)).collect::<Result<_>>()?;
+        let created = json["created"].as_str().map(String::from);
         let platform = from_value::<Platform>(json).ok().filter(|platform| !platform.architecture.is_empty());
-        Ok(Self { process, diff_ids, platform, volumes })
+        Ok(Self { process, diff_ids, platform, volumes, created })
     }
 }
 

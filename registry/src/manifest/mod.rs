@@ -163,6 +163,7 @@ pub struct Config {
     diff_ids: Vec<Digest>,
     platform: Option<Platform>,
     volumes: Vec<String>,
+    created: Option<String>,
 }
 
 /// An image's default process.
@@ -186,6 +187,11 @@ impl Config {
     /// The directories that its `VOLUME` lines name.
     pub fn volumes(&self) -> &[String] {
         &self.volumes
+    }
+
+    /// When it was built, in the form of RFC 3339, if it says so.
+    pub fn created(&self) -> Option<&str> {
+        self.created.as_deref()
     }
 
     /// What it was built for, if it says so.
