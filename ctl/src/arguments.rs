@@ -7,6 +7,8 @@ use clap::{Args, Parser, Subcommand, ValueEnum};
 use lazuli_registry::manifest::Platform;
 use lazuli_registry::{Reference, Repository};
 
+use crate::watched::Watched;
+
 /// Starts containers before their images are downloaded.
 #[derive(Parser)]
 #[command(name = "lazuli", version)]
@@ -30,6 +32,9 @@ pub enum Command {
     /// Publish an image's index, which makes it lazy; needs no daemon and no root
     #[command(after_help = "Example:\n  lazuli index debian:12 --to registry.example/indexes")]
     Index(Index),
+    /// Index the images of some repositories as they are pushed; needs no daemon and no root
+    #[command(after_help = "Example:\n  lazuli watch 'registry.example/team/*' --listen 0.0.0.0:9747")]
+    Watch(Watch),
     /// Check an image's index against its layers; needs no daemon and no root
     #[command(after_help = "Example:\n  lazuli verify registry.example/app:1")]
     Verify(Verify),
@@ -157,6 +162,42 @@ pub struct Index {
     /// Take over no recording
     #[arg(long, conflicts_with = "inherit")]
     pub no_inherit: bool,
+}
+
+#[derive(Args)]
+pub struct Watch {
+    /// A repository, or a pattern such as HOST/team/* where the registry has a catalogue
+    #[arg(value_name = "REPOSITORY", required = true)]
+    pub repositories: Vec<Watched>,
+    /// The time between two polls
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = duration)]
+    pub interval: Duration,
+    /// Serve push notifications, /healthz and /metrics on this address
+    #[arg(long, value_name = "ADDRESS")]
+    pub listen: Option<std::net::SocketAddr>,
+    /// The file with the secret that notifications must carry [default: the variable LAZULI_WATCH_SECRET]
+    #[arg(long, value_name = "FILE", requires = "listen")]
+    pub secret_file: Option<PathBuf>,
+    /// Publish to this index repository, instead of beside the images
+    #[arg(long, value_name = "REPOSITORY")]
+    pub to: Option<Repository>,
+    /// Index what is there now, and exit
+    #[arg(long, conflicts_with = "listen")]
+    pub once: bool,
+    /// Only tags that match this pattern, such as v*; may be repeated
+    #[arg(long = "tag", value_name = "PATTERN")]
+    pub tags: Vec<String>,
+    /// Only images whose layers have at least this size, such as 20MB
+    #[arg(long, value_name = "SIZE", default_value = "0")]
+    pub min_size: bytesize::ByteSize,
+    #[command(flatten)]
+    pub platforms: Platforms,
+    /// Give new builds no recording of an earlier one
+    #[arg(long)]
+    pub no_inherit: bool,
+    /// How many images to index at a time
+    #[arg(long, value_name = "N", default_value_t = 2, value_parser = clap::value_parser!(u8).range(1..=32))]
+    pub jobs: u8,
 }
 
 #[derive(Args)]

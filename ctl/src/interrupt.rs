@@ -19,11 +19,16 @@ impl Interrupts {
         Ok(Self(kinds.map(signal).collect::<Result<_, _>>()?))
     }
 
+    /// Returns once a signal comes, or if one has come already.
+    pub async fn received(&mut self) {
+        select_all(self.0.iter_mut().map(|signal| Box::pin(signal.recv()))).await;
+    }
+
     /// Drops `work` and fails if a signal comes first, or has come already.
     pub async fn unless_interrupted<T>(&mut self, work: impl Future<Output = Result<T>>) -> Result<T> {
         tokio::select! {
             biased;
-            _ = select_all(self.0.iter_mut().map(|signal| Box::pin(signal.recv()))) => bail!("interrupted"),
+            () = self.received() => bail!("interrupted"),
             outcome = work => outcome,
         }
     }

@@ -15,6 +15,8 @@ mod record;
 mod setup;
 mod temporary;
 mod verify;
+mod watch;
+mod watched;
 
 use std::process::ExitCode;
 
@@ -54,15 +56,21 @@ async fn run(arguments: Arguments, output: Output) -> Result<ExitCode> {
     // The system's file may be root's alone, and indexing needs no root.
     let is_hidden = std::fs::File::open(lazulid::config::DEFAULT_FILE).is_err() && arguments.config.is_none();
     let config = if is_hidden { Config::default() } else { Config::load(arguments.config.as_deref())? };
-    let context = &Context {
+    let owned = Context {
         output,
         daemon: Daemon::new(arguments.socket.unwrap_or_else(|| config.socket.clone())),
         registries: Client::new(config.registry.settings()),
         config_file: arguments.config,
         config,
     };
+    let context = &owned;
     match arguments.command {
         Command::Index(arguments) => index::run(context, arguments).await,
+        Command::Watch(arguments) => {
+            // Its workers may be in the middle of an image, and must not see the runtime go.
+            let outcome = watch::run(owned, arguments).await.inspect_err(|error| output.failure(error));
+            std::process::exit(outcome.is_err().into())
+        }
         Command::Verify(arguments) => verify::run(context, arguments).await,
         Command::Convert(arguments) => convert::run(context, arguments).await,
         Command::Record(arguments) => record::run(context, arguments).await,

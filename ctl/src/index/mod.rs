@@ -32,18 +32,18 @@ use crate::{Context, arguments};
 const MAX_SEARCHED: usize = 3;
 
 #[derive(Serialize)]
-struct Report {
+pub struct Report {
     reference: String,
     repository: String,
-    images: Vec<Indexed>,
+    pub images: Vec<Indexed>,
     left_out: Vec<LeftOut>,
 }
 
 #[derive(Serialize)]
-struct Indexed {
+pub struct Indexed {
     platform: Option<String>,
-    digest: Digest,
-    index_digest: Digest,
+    pub digest: Digest,
+    pub index_digest: Digest,
     layers: usize,
     layers_read: usize,
     image_bytes: u64,
@@ -52,7 +52,7 @@ struct Indexed {
     index_bytes: u64,
     /// What the entry point is known to read.
     start_files: Vec<String>,
-    inherited: Option<Inherited>,
+    pub inherited: Option<Inherited>,
 }
 
 struct Indexer<'a> {
@@ -71,16 +71,23 @@ struct Indexer<'a> {
 }
 
 pub async fn run(context: &Context, arguments: arguments::Index) -> Result<()> {
-    let reference = &arguments.reference;
+    let (reference, platforms) = (&arguments.reference, &arguments.platforms.only);
+    let images =
+        Images::find(context, &context.registries.remote(&reference.repository), &reference.selector(), platforms)
+            .await?;
+    let report = index(context, &arguments, images).await?;
+    context.output.print(&report, || report.images.iter().map(Indexed::describe).collect())
+}
+
+/// Indexes the `images` that the arguments' reference stands for.
+pub async fn index(context: &Context, arguments: &arguments::Index, images: Images) -> Result<Report> {
+    let (reference, Images { sources, left_out, .. }) = (&arguments.reference, images);
     let origin = context.registries.remote(&reference.repository);
     let target = context.registries.remote(arguments.to.as_ref().unwrap_or(&reference.repository));
-    let Images { sources, left_out, .. } =
-        Images::find(context, &origin, &reference.selector(), &arguments.platforms.only).await?;
-
-    let search_near = (!arguments.force).then(|| reference.selector());
+    let search_near = (!arguments.force).then(|| reference.tag.clone().unwrap_or_else(|| reference.selector()));
     let mut indexer = Indexer {
         context,
-        arguments: &arguments,
+        arguments,
         origin,
         target,
         has_platforms: sources.len() > 1,
@@ -116,7 +123,7 @@ pub async fn run(context: &Context, arguments: arguments::Index) -> Result<()> {
         return Err(error.context(format!("cannot index {reference}")));
     }
     ensure!(!report.images.is_empty(), "cannot index any platform of {reference}");
-    context.output.print(&report, || report.images.iter().map(Indexed::describe).collect())
+    Ok(report)
 }
 
 /// Whether the fault is in one image's layers, so that trying again would not help, and other platforms may be fine.
@@ -199,7 +206,15 @@ impl Indexer<'_> {
         artifact.check(&source.image)?;
         let near = latest.into_iter().chain(self.near.iter().filter(|_| looks_for_parent).cloned());
         let parents = near.map(|(image, artifact)| Parent { image, remote: self.target.clone(), artifact }).collect();
-        let inherited = self.inherit(source, &series, parents, &mut artifact).await?;
+        let mut inherited = self.inherit(source, &series, parents, &mut artifact).await?;
+        // Another indexer may have been faster, and the image may have been recorded since.
+        if existing.is_none()
+            && let Some(other @ Artifact { pack: Some(_), .. }) =
+                self.target.replaceable_artifact(source.image.digest()).await?
+            && other.has_layers(&artifact.layers)
+        {
+            (artifact, inherited) = (other, None);
+        }
         let (index_digest, artifact) = self.publish(source, artifact, existing.filter(|_| !force)).await?;
         if inherited.is_some() {
             self.target.note_recorded(&series, index_digest).await;

@@ -76,7 +76,14 @@ pub struct Images {
 impl Images {
     /// The images for `platforms`, which must all be usable. With none given, all Linux images that are.
     pub async fn find(context: &Context, remote: &Remote, selector: &str, platforms: &[Platform]) -> Result<Self> {
-        let top = remote.document(selector).await?;
+        let this = Self::below(remote, remote.document(selector).await?, platforms).await?;
+        this.left_out.iter().for_each(|part| context.output.warn(Some(&part.to_string())));
+        ensure!(!this.sources.is_empty(), "{} has no Linux image", remote.repository());
+        Ok(this)
+    }
+
+    /// The same for a manifest or image index that is at hand. There may be none.
+    pub async fn below(remote: &Remote, top: Document, platforms: &[Platform]) -> Result<Self, Error> {
         let mut this = Self { top: top.clone(), sources: Vec::new(), left_out: Vec::new(), lacks_a_platform: false };
         for platform in platforms {
             let image = remote.choose(Vec::new(), top.clone(), platform).await?;
@@ -90,17 +97,17 @@ impl Images {
                 None => this.add(remote, None, Image::new(Vec::new(), top)?).await?,
             }
         }
-        this.left_out.iter().for_each(|part| context.output.warn(Some(&part.to_string())));
-        ensure!(!this.sources.is_empty(), "{} has no Linux image", remote.repository());
         Ok(this)
     }
 
-    async fn add_all(&mut self, remote: &Remote, index: ImageIndex) -> Result<()> {
+    async fn add_all(&mut self, remote: &Remote, index: ImageIndex) -> Result<(), Error> {
         let mut pending: VecDeque<_> = index.linux_images().cloned().collect();
         let mut seen = 0;
         while let Some(entry) = pending.pop_front() {
             seen += 1;
-            ensure!(seen + pending.len() <= MAX_MANIFESTS, "over the limit on manifests per image ({MAX_MANIFESTS})");
+            if seen + pending.len() > MAX_MANIFESTS {
+                return Err(Error::Invalid(format!("over the limit on manifests per image ({MAX_MANIFESTS})")));
+            }
             let found = async {
                 let document = remote.document(&entry.digest.to_string()).await?;
                 if let Some(nested) = document.index()? {
