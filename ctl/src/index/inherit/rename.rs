@@ -79,7 +79,12 @@ pub fn shape(name: &[u8]) -> Vec<u8> {
 fn is_hash(word: &[u8]) -> bool {
     let kind = |byte: &u8| (byte.is_ascii_digit(), byte.is_ascii_uppercase());
     let changes = word.chunk_by(|left, right| kind(left) == kind(right)).count() - 1;
-    let least_changes = word.len() / if word.iter().any(u8::is_ascii_digit) { 4 } else { 2 };
+    let least_changes = match (word.iter().any(u8::is_ascii_digit), word.iter().any(u8::is_ascii_uppercase)) {
+        // Base 32, as in Nix's store, has long runs of letters.
+        (true, false) => word.len() / 8,
+        (true, true) => word.len() / 4,
+        (false, _) => word.len() / 2,
+    };
     word.len() >= 7 && (word.iter().all(u8::is_ascii_hexdigit) || changes >= least_changes.max(3))
 }
 
