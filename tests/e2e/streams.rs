@@ -13,7 +13,8 @@ use rustix::io::{ReadWriteFlags, preadv2};
 
 use crate::READAHEAD;
 
-const PARTS: usize = 16;
+/// So many that misses do not bring most of them before the file is recognised, even on a busy machine.
+const PARTS: usize = 32;
 /// No multiple of a page, so that readers meet within one.
 const PART_SIZE: usize = 4_300_001;
 
