@@ -6,8 +6,8 @@ use std::process::ExitCode;
 use anyhow::Result;
 use lazuli_registry::{Reference, text};
 use lazulid::api::{
-    CollectRequest, Collected, CompleteRequest, Completed, FullStatus, ListedImage, MountInfo, MountRequest,
-    PrefetchRequest, Progress, UnmountRequest, UnpinRequest, Warned,
+    Advice, CollectRequest, Collected, CompleteRequest, Completed, FullStatus, ListedImage, MountInfo, MountRequest,
+    PrefetchRequest, Progress, Recording, UnmountRequest, UnpinRequest, Warned,
 };
 
 use crate::output::{count, size, table};
@@ -72,7 +72,8 @@ pub async fn unpin(context: &Context, reference: Reference) -> Result<()> {
 
 pub async fn list(context: &Context) -> Result<()> {
     let images: Vec<ListedImage> = context.daemon.get("/v1/images").await?;
-    let row = |ListedImage { info: image, complete, index_mismatch, reused_bytes }: &ListedImage| {
+    let row = |listed: &ListedImage| {
+        let ListedImage { info: image, complete, index_mismatch, reused_bytes, .. } = listed;
         let mut notes =
             Vec::from_iter(index_mismatch.then(|| "FALSE INDEX: remove the image and pull it again".to_owned()));
         notes.extend((*complete == Some(true)).then(|| "complete".to_owned()));
@@ -80,6 +81,7 @@ pub async fn list(context: &Context) -> Result<()> {
         notes.extend((*reused_bytes > 0).then(|| format!("{} reused", size(*reused_bytes))));
         notes.extend(image.mounts.iter().map(|target| format!("on {}", target.display())));
         notes.extend(image.reason.clone());
+        notes.extend(start_notes(listed));
         let percent = (image.cached_bytes * 100).checked_div(image.size_bytes).unwrap_or(100);
         let [contents, cached] = if image.lazy || image.size_bytes > 0 {
             [size(image.size_bytes), format!("{percent}%")]
@@ -91,6 +93,22 @@ pub async fn list(context: &Context) -> Result<()> {
     };
     let head = ["IMAGE", "DIGEST", "LAZY", "SIZE", "CACHED", "NOTES"].map(String::from);
     context.output.print(&images, || table([head].into_iter().chain(images.iter().map(row))))
+}
+
+fn start_notes(ListedImage { recording, start, advice, .. }: &ListedImage) -> impl Iterator<Item = String> {
+    let recording = recording.map(|recording| match recording {
+        Recording::None => "not recorded".into(),
+        Recording::Inherited => "inherited recording".into(),
+        Recording::Own => "recorded".into(),
+    });
+    let advice = advice.map(|advice| match advice {
+        Advice::Index => "index",
+        Advice::Record => "record",
+        Advice::RecordFromNode => "record --from-node",
+        Advice::Prefetch => "prefetch",
+    });
+    let waited = start.as_ref().map(|start| format!("start waited {:.1} s", start.waited_seconds));
+    [recording, waited, advice.map(|command| format!("faster with `lazuli {command}`"))].into_iter().flatten()
 }
 
 pub async fn status(context: &Context) -> Result<()> {

@@ -99,6 +99,58 @@ pub struct ListedImage {
     /// How many of its cached bytes were taken from other layers.
     #[serde(default)]
     pub reused_bytes: u64,
+    /// The recording that it had when the node last looked. `None` if it is not lazy.
+    #[serde(default)]
+    pub recording: Option<Recording>,
+    /// Its first start on this node, if that was traced.
+    #[serde(default)]
+    pub start: Option<StartInfo>,
+    /// What would make its next cold start faster.
+    #[serde(default)]
+    pub advice: Option<Advice>,
+}
+
+/// Where an image's pack comes from.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Recording {
+    /// It has no pack.
+    None,
+    /// From an earlier build.
+    Inherited,
+    /// From a start of this image.
+    Own,
+}
+
+/// An image's first start on a node.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct StartInfo {
+    /// How long at least one of its reads was waiting for the network.
+    pub waited_seconds: f64,
+    /// The requests to the registry that its reads caused.
+    pub misses: u64,
+    /// The pages that it read.
+    pub pages: usize,
+    /// Whether it was a container's, and not a use of `lazuli mount`.
+    pub container: bool,
+    /// Whether it is over.
+    pub finished: bool,
+    /// Whether `lazuli record --from-node` has put it in the image's pack.
+    pub published: bool,
+}
+
+/// The command that would make a start faster.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Advice {
+    /// `lazuli index`: the image was pulled whole for want of an index.
+    Index,
+    /// `lazuli record`: it has no recording, and this node has no trace of it.
+    Record,
+    /// `lazuli record --from-node`: this node's trace has what the image's recording lacks.
+    RecordFromNode,
+    /// `lazuli prefetch`: the recording fits, and the link is the limit.
+    Prefetch,
 }
 
 /// The body of `POST /v1/complete`, whose answer is like that of a prefetch, with [`Completed`] as `done`.

@@ -3,13 +3,14 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use axum::extract::{DefaultBodyLimit, Request, State};
+use axum::extract::{DefaultBodyLimit, Path, Request, State};
 use axum::http::header::CONTENT_TYPE;
 use axum::middleware::{self, Next};
 use axum::response::Response;
 use axum::routing::{get, post};
 use axum::{Json, Router};
 use erofs_blob::pack::Run;
+use lazuli_registry::Digest;
 
 use crate::answer::{Answer, with_progress};
 use crate::api::{
@@ -42,6 +43,8 @@ where
         .route("/v1/umount", post(unmount))
         .route("/v1/prefetch", post(prefetch).layer(refreshed.clone()))
         .route("/v1/unpin", post(unpin).layer(refreshed.clone()))
+        .route("/v1/traces/{image}", get(trace))
+        .route("/v1/traces/{image}/published", post(note_published))
         .route("/v1/gc", post(collect).layer(refreshed));
     if node.is_recording() {
         routes = routes.route("/internal/pack", post(pack).layer(DefaultBodyLimit::disable()));
@@ -87,6 +90,14 @@ async fn unpin(State(node): State<Arc<Node>>, Json(request): Json<UnpinRequest>)
 
 async fn collect(State(node): State<Arc<Node>>, Json(request): Json<CollectRequest>) -> Answer<Json<Collected>> {
     Ok(Json(uncancelled(async move { node.collect(request.all).await }).await?))
+}
+
+async fn trace(State(node): State<Arc<Node>>, Path(image): Path<Digest>) -> Answer<Json<Vec<Run>>> {
+    Ok(Json(node.starts().runs(image).await?))
+}
+
+async fn note_published(State(node): State<Arc<Node>>, Path(image): Path<Digest>) -> Answer<Json<()>> {
+    Ok(Json(uncancelled(async move { node.starts().note_published(image).await }).await?))
 }
 
 async fn pack(State(node): State<Arc<Node>>, Json([earlier, changed]): Json<[Vec<Run>; 2]>) -> Answer<Json<PathBuf>> {

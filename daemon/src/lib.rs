@@ -43,6 +43,7 @@ pub fn run_as_child() -> Option<anyhow::Result<()>> {
         mount::helper::ARGUMENT => mount::helper::main,
         mount::idmap::ARGUMENT => mount::idmap::main,
         mount::preload::ARGUMENT => mount::preload::main,
+        mount::resident::ARGUMENT => mount::resident::main,
         _ => return None,
     };
     sys::close_inherited();

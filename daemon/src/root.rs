@@ -31,9 +31,10 @@ pub enum Dir {
     Trash,
     Sources,
     Files,
+    Traces,
 }
 
-const DIRS: [&str; 13] = [
+const DIRS: [&str; 14] = [
     "images",
     "indexes",
     "metadata",
@@ -47,6 +48,7 @@ const DIRS: [&str; 13] = [
     "trash",
     "sources",
     "files",
+    "traces",
 ];
 
 #[derive(Clone)]

@@ -138,3 +138,12 @@ pub fn set_idmap(mount: BorrowedFd<'_>, namespace: BorrowedFd<'_>) -> io::Result
     };
     if result < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
 }
+
+/// For each of the machine's pages of a part of a file, whether it is in the page cache. Nothing is read.
+pub fn resident(file: &File, offset: u64, len: usize) -> io::Result<Vec<bool>> {
+    let map = memmap2::MmapOptions::new().offset(offset).len(len).map_raw_read_only(file)?;
+    let mut flags = vec![0u8; len.div_ceil(rustix::param::page_size())];
+    // SAFETY: the range is the mapping, whose memory nobody touches, and there is a flag for each of its pages.
+    nix::Error::result(unsafe { libc::mincore(map.as_mut_ptr().cast(), len, flags.as_mut_ptr()) })?;
+    Ok(flags.into_iter().map(|flag| flag & 1 == 1).collect())
+}

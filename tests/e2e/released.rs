@@ -23,7 +23,7 @@ fn today() -> PathBuf {
 fn install(daemon: &mut Daemon, programs: &Path) {
     daemon.programs = daemon.scratch.directory("bin");
     // The release would refuse this key.
-    shell(&format!("sed -i /^cache.reuse/d {:?}", daemon.scratch.path("config.toml")));
+    shell(&format!("sed -i -e /^cache.reuse/d -e /^trace_starts/d {:?}", daemon.scratch.path("config.toml")));
     shell(&format!("install -t {:?} {programs:?}/lazuli {programs:?}/lazulid", daemon.programs));
 }
 

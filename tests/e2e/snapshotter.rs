@@ -41,7 +41,7 @@ pub fn sandbox_image(registry: &Registry, daemon: &Daemon) -> String {
 
 impl Node {
     pub fn with(config: &str) -> Self {
-        let daemon = Daemon::with(config);
+        let daemon = Daemon::with(&format!("{config}\ntrace_starts = true"));
         Self { containerd: Containerd::using(&daemon), daemon, registry: Registry::start() }
     }
 

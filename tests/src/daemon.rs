@@ -43,6 +43,7 @@ impl Daemon {
             "background.enabled = false".to_owned(),
             "max_readahead = 0".to_owned(),
             "cache.reuse = false".to_owned(),
+            "trace_starts = false".to_owned(),
             format!("registry.hosts_dirs = [{:?}]", scratch.text("certs.d")),
             format!("registry.docker_config = {:?}", scratch.text("config.json")),
         ];

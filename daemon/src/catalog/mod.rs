@@ -283,8 +283,9 @@ impl Catalog {
             .flat_map(|layer| {
                 [layer.blobs.index.digest.hex(), layer.metadata_key.to_string(), layer.data_key.to_string()]
             })
+            .chain(kept.iter().map(|image| image.identity.manifest.hex()))
             .collect();
-        for dir in [Dir::Indexes, Dir::Metadata, Dir::Files] {
+        for dir in [Dir::Indexes, Dir::Metadata, Dir::Files, Dir::Traces] {
             for name in self.root.list(dir)?.into_iter().filter(|name| !needed.contains(name)) {
                 let path = self.root.entry(dir, &name);
                 // A temporary file may be one that is being written.

@@ -8,14 +8,16 @@ use lazuli_registry::Client;
 
 use crate::catalog::Catalog;
 use crate::config::Config;
-use crate::fill::{Blobs, Hints, LayerDownloads, Links, Reads, SourceFinder, Trace, Traffic};
+use crate::fill::{Blobs, Hints, LayerDownloads, Links, Reads, SourceFinder, Trace, Traces, Traffic};
 use crate::frontend::{Inherited, Selected, Selector};
 use crate::metrics::Metrics;
-use crate::node::{Culler, Holds, Layers, Node, Reporter, Resolver};
+use crate::node::{Culler, Holds, Layers, Node, Reporter, Resolver, Starts};
 use crate::root::Root;
 use crate::secrets::Secrets;
 use crate::snapshotter::{Filling, Snapshotter};
 use crate::space::Space;
+
+const MAX_RECORDED_RUNS: usize = 8 << 20;
 
 /// What exists before a frontend is chosen. It is used up by the start, and no part sees it.
 pub struct Wiring {
@@ -28,6 +30,9 @@ pub struct Wiring {
     metrics: Arc<Metrics>,
     space: Arc<Space>,
     pub traffic: Arc<Traffic>,
+    traces: Arc<Traces>,
+    starts: Arc<Starts>,
+    /// In a daemon that records a start.
     trace: Option<Arc<Trace>>,
 }
 
@@ -41,6 +46,7 @@ pub struct Services {
 impl Wiring {
     pub fn new(root: Root, config: Arc<Config>, is_recording: bool, secrets: Option<OwnedFd>) -> Result<Self> {
         let client = Client::new(config.registry.settings());
+        let traces = Arc::<Traces>::default();
         Ok(Self {
             catalog: Catalog::load(root.clone())?.into(),
             secrets: Secrets::open(secrets, client.clone())?.into(),
@@ -49,20 +55,23 @@ impl Wiring {
             metrics: Arc::default(),
             space: Space::new(root.clone(), config.cache.clone()).into(),
             traffic: Traffic::new(config.background.clone()).into(),
-            trace: is_recording.then(Arc::default),
+            trace: is_recording.then(|| traces.open(None, MAX_RECORDED_RUNS)),
+            starts: Starts::new(root.clone(), traces.clone(), config.trace_starts && !is_recording).into(),
+            traces,
             root,
             config,
         })
     }
 
     pub async fn start_frontend(&self, inherited: Option<Inherited>) -> Result<Selected> {
+        self.starts.resume()?;
         let finder = Arc::new(SourceFinder::new(self.catalog.clone(), self.client.clone(), self.links.clone()));
         let reads = Reads {
             deadline: self.config.read_deadline,
             max_readahead: self.config.max_readahead.0,
             traffic: self.traffic.clone(),
             metrics: self.metrics.clone(),
-            trace: self.trace.clone(),
+            traces: self.traces.clone(),
         };
         let hints = Hints {
             is_enabled: self.config.cache.reuse,
@@ -83,7 +92,7 @@ impl Wiring {
 
     /// Takes over what an earlier process left mounted. It needs no network.
     pub async fn start_services(self, Selected { frontend, resumed, passed_over }: Selected) -> Result<Services> {
-        let Self { root, config, secrets, catalog, client, links, metrics, space, traffic, trace } = self;
+        let Self { root, config, secrets, catalog, client, links, metrics, space, traffic, starts, trace, .. } = self;
         let reuse = frontend.blobs().reuse.clone();
         let resolver = Arc::new(Resolver::new(
             config.clone(),
@@ -96,6 +105,7 @@ impl Wiring {
         let layers = Layers::adopt(root.clone(), catalog.clone(), frontend.clone(), resumed).await?;
         let holds = Arc::new(Holds::new(
             layers,
+            starts,
             catalog.clone(),
             resolver.clone(),
             space.clone(),

@@ -44,5 +44,5 @@ pub use self::parts::{download_bundle, download_index};
 pub use self::reuse::{Hints, Reuse};
 pub use self::source::SourceFinder;
 pub use self::store::{Cache, Store, count};
-pub use self::trace::Trace;
+pub use self::trace::{Trace, Traces};
 pub use self::traffic::Traffic;

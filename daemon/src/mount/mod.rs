@@ -5,6 +5,7 @@ pub mod idmap;
 mod loop_device;
 pub mod preload;
 mod readahead;
+pub mod resident;
 pub mod table;
 
 use std::path::{Path, PathBuf};

@@ -46,6 +46,14 @@ pub struct Layer {
     pub pages: u32,
 }
 
+impl Layer {
+    pub(super) fn tree(&self) -> Result<Tree> {
+        let mut image = std::fs::read(&self.metadata)?;
+        erofs_blob::set_uuid(&mut image, Hash([0; 32]));
+        Ok(Tree::from_erofs(&image, self.blob, self.pages)?)
+    }
+}
+
 /// Tells the preloader what has landed.
 pub struct Feed {
     pipe: PipeWriter,
@@ -109,7 +117,7 @@ pub fn main() -> Result<()> {
     while !input.fill_buf()?.is_empty() {
         for (position, pages) in next_batch(&mut input)? {
             let layer = &layers[position];
-            let Some(tree) = trees[position].get_or_init(|| read_tree(layer).ok()) else { continue };
+            let Some(tree) = trees[position].get_or_init(|| layer.tree().ok()) else { continue };
             // The layer may have been unmounted, and a path may be too long to open.
             preload(layer, files[position].get_or_init(|| Files::of(tree)), &pages).ok();
         }
@@ -129,12 +137,6 @@ fn next_batch(input: &mut BufReader<impl Read>) -> io::Result<Vec<(usize, Range<
         Some((layer as usize, run.start.1..run.end.1))
     };
     Ok(records.into_iter().filter_map(take).collect())
-}
-
-fn read_tree(layer: &Layer) -> Result<Tree> {
-    let mut image = std::fs::read(&layer.metadata)?;
-    erofs_blob::set_uuid(&mut image, Hash([0; 32]));
-    Ok(Tree::from_erofs(&image, layer.blob, layer.pages)?)
 }
 
 fn preload(layer: &Layer, files: &Files<'_>, pages: &Range<u32>) -> io::Result<()> {

@@ -12,6 +12,7 @@ use tokio::sync::{oneshot, watch};
 
 use super::layers::{Layers, MountedLayer};
 use super::resolve::Resolver;
+use super::starts::{StartUse, Starts};
 use crate::catalog::{Catalog, Image, Layer};
 use crate::fill::{Blob, OpenPack, PackStream, Traffic};
 use crate::mount::{SmallReadahead, preload};
@@ -29,6 +30,7 @@ pub struct Hold {
     pub layers: Vec<Arc<MountedLayer>>,
     warmup: Option<Arc<Warmup>>,
     background: Vec<Owned>,
+    start: Option<StartUse>,
 }
 
 /// The start of an image that has a pack, shared by all holds that begin during it.
@@ -61,6 +63,7 @@ impl Hold {
 /// Gives out holds on images.
 pub struct Holds {
     pub layers: Layers,
+    pub starts: Arc<Starts>,
     catalog: Arc<Catalog>,
     resolver: Arc<Resolver>,
     space: Arc<Space>,
@@ -73,13 +76,14 @@ pub struct Holds {
 impl Holds {
     pub fn new(
         layers: Layers,
+        starts: Arc<Starts>,
         catalog: Arc<Catalog>,
         resolver: Arc<Resolver>,
         space: Arc<Space>,
         traffic: Arc<Traffic>,
         is_recording: bool,
     ) -> Self {
-        Self { layers, catalog, resolver, space, traffic, is_recording, warmups: Mutex::default() }
+        Self { layers, starts, catalog, resolver, space, traffic, is_recording, warmups: Mutex::default() }
     }
 
     pub fn allows_background(&self) -> bool {
@@ -122,7 +126,7 @@ impl Holds {
         };
         self.catalog.touch(image);
         self.resolver.reuse.list_later(image);
-        Ok(Hold { image: image.clone(), layers, warmup: None, background: Vec::new() })
+        Ok(Hold { image: image.clone(), layers, warmup: None, background: Vec::new(), start: None })
     }
 
     /// Gets ready for the image to be started: its pack, which `pack` may have begun to fetch, is applied.
@@ -174,10 +178,22 @@ impl Holds {
         Ok(())
     }
 
+    /// Notes that a `container`, or whatever uses a mounted directory, is about to run from these holds. If it is known
+    /// which `image` that is, its first start is traced.
+    pub fn note_start(&self, holds: &mut [Hold], image: Option<&Image>, container: bool) {
+        let layers = Vec::from_iter(holds.iter().flat_map(|hold| hold.layers.iter().cloned()));
+        if let Some(hold) = holds.first_mut() {
+            hold.start = self.starts.begin(image, &layers, container, self.layers.hides_hits());
+        }
+    }
+
     /// Ends holds, unmounts what nothing else uses, and has the culler look at what that has freed.
     pub async fn release(&self, holds: impl IntoIterator<Item = Hold>) {
         let mut tasks = Vec::new();
-        for mut hold in holds {
+        for mut hold in Vec::from_iter(holds) {
+            if let Some(start) = hold.start.take() {
+                start.end().await;
+            }
             self.catalog.touch(&hold.image);
             tasks.append(&mut hold.background);
         }
@@ -192,7 +208,7 @@ impl Holds {
 async fn apply(
     pack: OpenPack,
     to_preload: &[preload::Layer],
-    readahead: &mut Vec<(Hash, SmallReadahead)>,
+    readahead: &mut Vec<(Hash, Arc<SmallReadahead>)>,
 ) -> Result<()> {
     // A file keeps the readahead that it was opened with, and a long run must not be mapped in small steps.
     readahead.retain(|&(blob, _)| pack.listed_pages(blob) < MODEL_PAGES);

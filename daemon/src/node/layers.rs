@@ -2,7 +2,8 @@
 
 use std::collections::HashMap;
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, Weak};
 
 use anyhow::Result;
 use erofs_blob::Hash;
@@ -24,12 +25,40 @@ pub struct MountedLayer {
     pub blob: Option<Arc<Blob>>,
     /// The name of the mount's readahead setting.
     readahead: Mutex<Option<String>>,
+    small_readahead: Mutex<Weak<SmallReadahead>>,
+    /// Whether something may have run from this mount, and left pages in its page cache.
+    pub was_used: AtomicBool,
 }
 
 impl MountedLayer {
-    pub fn small_readahead(&self) -> Option<SmallReadahead> {
-        let incomplete = self.blob.as_ref().is_some_and(|blob| !blob.has(&(0..blob.pages)));
-        self.readahead.lock().as_ref().filter(|_| incomplete).map(|setting| SmallReadahead::new(&self.path, setting))
+    fn new(key: Hash, path: PathBuf, blob: Option<Arc<Blob>>, was_used: bool) -> Self {
+        Self {
+            key,
+            path,
+            blob,
+            readahead: Mutex::default(),
+            small_readahead: Mutex::default(),
+            was_used: was_used.into(),
+        }
+    }
+
+    pub fn is_complete(&self) -> bool {
+        self.blob.as_ref().is_none_or(|blob| blob.has(&(0..blob.pages)))
+    }
+
+    /// For a child process that opens its files, if any has contents.
+    pub fn describe(&self, root: &Root) -> Option<preload::Layer> {
+        let (blob, metadata) = (self.blob.as_ref()?, root.entry(Dir::Metadata, self.key));
+        Some(preload::Layer { mountpoint: self.path.clone(), metadata, blob: blob.key, pages: blob.pages })
+    }
+
+    /// All starts on the layer share it.
+    pub fn small_readahead(&self) -> Option<Arc<SmallReadahead>> {
+        let (setting, mut shared) =
+            (self.readahead.lock().clone().filter(|_| !self.is_complete())?, self.small_readahead.lock());
+        let small = shared.upgrade().unwrap_or_else(|| SmallReadahead::new(&self.path, &setting).into());
+        *shared = Arc::downgrade(&small);
+        Some(small)
     }
 }
 
@@ -64,7 +93,7 @@ impl Layers {
             let has_file = layer.pages == 0 || cached.contains(&layer.data_key) || frontend.kind() == Kind::Fscache;
             let blob = if layer.pages > 0 && has_file { blobs.get(layer.data_key).await.ok() } else { None };
             if resumed && (blob.is_some() || layer.pages == 0) {
-                let layer = MountedLayer { key, path, blob, readahead: Mutex::default() };
+                let layer = MountedLayer::new(key, path, blob, true);
                 watch_completion(&frontend, &layer);
                 mounted.insert(key, Arc::new(layer));
             } else {
@@ -149,22 +178,20 @@ impl Layers {
             mount::remove(&path)?;
             let (key, metadata) = (layer.metadata_key, catalog.metadata(&layer)?);
             let erofs = frontend.prepare(&Mountable { metadata_key: key, metadata: &metadata, blob: blob.as_ref() })?;
-            Ok((
-                MountedLayer { key, path: path.clone(), blob, readahead: Mutex::default() },
-                Step::Erofs { erofs, target: path },
-            ))
+            Ok((MountedLayer::new(key, path.clone(), blob, false), Step::Erofs { erofs, target: path }))
         })
         .await
     }
 
-    /// Those of `layers` whose cached pages are worth reading ahead of a container. fscache serves them by itself.
+    /// Whether the kernel serves an incomplete layer's cached pages by itself.
+    pub fn hides_hits(&self) -> bool {
+        self.frontend.kind() == Kind::Fscache
+    }
+
+    /// Those of `layers` whose cached pages are worth reading ahead of a container.
     pub fn to_preload(&self, layers: &[Arc<MountedLayer>]) -> Vec<preload::Layer> {
-        let describe = |layer: &Arc<MountedLayer>| {
-            let blob = layer.blob.as_ref().filter(|blob| !blob.has(&(0..blob.pages)))?;
-            let (mountpoint, metadata) = (layer.path.clone(), self.root.entry(Dir::Metadata, layer.key));
-            Some(preload::Layer { mountpoint, metadata, blob: blob.key, pages: blob.pages })
-        };
-        layers.iter().filter(|_| self.frontend.kind() != Kind::Fscache).filter_map(describe).collect()
+        let lazy = layers.iter().filter(|layer| !self.hides_hits() && !layer.is_complete());
+        lazy.filter_map(|layer| layer.describe(&self.root)).collect()
     }
 
     /// Unmounts the layers that nothing holds.

@@ -3,15 +3,24 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use lazuli_registry::artifact::inherited_pages;
+
 use super::cull::Culler;
 use super::pulled::{Completeness, Pulled};
-use crate::api::{ImageInfo, ListedImage, MountInfo};
+use super::starts::Starts;
+use crate::api::{Advice, ImageInfo, ListedImage, MountInfo, Recording, StartInfo};
 use crate::catalog::{Catalog, Image, LayerSet};
+
+/// A recorded start that causes this many requests has strayed from its recording.
+const STRAY_MISSES: u64 = 8;
+/// A recorded start that waits this long would gain by a prefetch.
+const LONG_WAIT_SECONDS: f64 = 1.0;
 
 /// The rows, by name and digest. It blocks.
 pub fn list(
     catalog: &Catalog,
     culler: &Culler,
+    starts: &Starts,
     mut pulled: Vec<Pulled>,
     mounts: Vec<(Arc<Image>, MountInfo)>,
 ) -> Vec<ListedImage> {
@@ -84,9 +93,33 @@ pub fn list(
         };
         let records = catalog.select(|image| image.identity.manifest == info.digest);
         let reused_bytes = records.iter().map(reused).max().unwrap_or_default().min(info.cached_bytes);
-        ListedImage { info, complete, index_mismatch: state == Some(Completeness::Refuted), reused_bytes }
+        let (start, index_mismatch) = (starts.info(info.digest), state == Some(Completeness::Refuted));
+        let recording = info.lazy.then(|| recording(&records, start.as_ref()));
+        let advice = advice(&info, recording, start.as_ref());
+        ListedImage { info, complete, index_mismatch, reused_bytes, recording, start, advice }
     };
     rows.into_values().map(with_state).collect()
+}
+
+fn recording(records: &[Arc<Image>], start: Option<&StartInfo>) -> Recording {
+    let packs = Vec::from_iter(records.iter().filter_map(|image| image.notes.lock().pack.clone()));
+    match packs.iter().any(|pack| inherited_pages(pack).is_none()) {
+        true => Recording::Own,
+        false if !packs.is_empty() => Recording::Inherited,
+        false if start.is_some_and(|start| start.published) => Recording::Own,
+        false => Recording::None,
+    }
+}
+
+fn advice(info: &ImageInfo, recording: Option<Recording>, start: Option<&StartInfo>) -> Option<Advice> {
+    match (recording, start) {
+        (None, _) => info.reason.as_ref().is_some_and(|reason| reason.contains("no index")).then_some(Advice::Index),
+        (_, Some(start)) if start.published => None,
+        (Some(Recording::None), None) => Some(Advice::Record),
+        (Some(Recording::None), Some(_)) => Some(Advice::RecordFromNode),
+        (_, Some(start)) if start.misses >= STRAY_MISSES => Some(Advice::RecordFromNode),
+        (_, start) => start.is_some_and(|start| start.waited_seconds >= LONG_WAIT_SECONDS).then_some(Advice::Prefetch),
+    }
 }
 
 /// The CRI files each image under its tag, its digest and its config's digest. The tags say most.

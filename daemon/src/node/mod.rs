@@ -13,6 +13,7 @@ mod record;
 mod report;
 mod resolve;
 mod runtime;
+mod starts;
 
 use std::collections::{BTreeMap, HashMap};
 use std::path::PathBuf;
@@ -30,6 +31,7 @@ use self::mounts::Mounted;
 pub use self::pulled::{Completeness, Pulled, PulledImages};
 pub use self::report::Reporter;
 pub use self::resolve::{Resolved, Resolver};
+pub use self::starts::Starts;
 use crate::api::Collected;
 use crate::catalog::Catalog;
 use crate::fill::Trace;
@@ -81,6 +83,7 @@ impl Node {
 
     /// Starts culling, and finishing images. Every adopted mount and snapshot must have its hold by now.
     pub async fn start_background_work(self: &Arc<Self>) {
+        self.holds.starts.end_adoption();
         self.holds.layers.sweep().await;
         tokio::spawn(self.culler.clone().run());
         tokio::spawn(self.clone().keep_images_complete());
@@ -96,7 +99,12 @@ impl Node {
         self.culler.collect(all).await
     }
 
+    pub fn starts(&self) -> &Starts {
+        &self.holds.starts
+    }
+
     pub async fn flush(&self) {
+        self.holds.starts.flush().await;
         for blob in self.frontend.blobs().all_loaded() {
             blob.flush().await;
         }

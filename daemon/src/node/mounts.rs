@@ -31,7 +31,7 @@ pub(super) struct Mounted {
     pub info: MountInfo,
     pub hold: Hold,
     /// In a daemon that records a start, for as long as the mount lasts.
-    _readahead: Vec<SmallReadahead>,
+    _readahead: Vec<Arc<SmallReadahead>>,
 }
 
 impl Node {
@@ -98,6 +98,7 @@ impl Node {
             let mounted = helper::run(vec![Step::Overlay { lowers, target: target.clone() }]).await;
             mounted.inspect_err(|_| drop(std::fs::remove_file(self.record_path(target))))?;
         }
+        self.holds.note_start(std::slice::from_mut(&mut hold), Some(&image), false);
         if record.background {
             self.holds.complete_in_background(&mut hold);
         }

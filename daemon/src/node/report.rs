@@ -55,7 +55,10 @@ impl Reporter {
             .values()
             .map(|mounted| (mounted.hold.image.clone(), mounted.info.clone()))
             .collect();
-        blocking(move || Ok(listing::list(&node.catalog, &node.culler, node.resolver.pulled.all(), mounts))).await
+        blocking(move || {
+            Ok(listing::list(&node.catalog, &node.culler, node.starts(), node.resolver.pulled.all(), mounts))
+        })
+        .await
     }
 
     pub async fn metrics(&self) -> Result<String> {

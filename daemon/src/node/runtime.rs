@@ -29,6 +29,8 @@ const MAX_PAGES: usize = 1024;
 /// 8 MiB. A start reads little of a larger file, and the ends of this many pages for certain.
 const MAX_WHOLE_PAGES: usize = 2048;
 const END_PAGES: u32 = 64;
+/// A file of the C runtime with at most this many pages is a table, such as `/etc/passwd`, and not a library.
+const TABLE_PAGES: usize = 8;
 
 /// One run for each of those files that the image has.
 pub fn files(stack: &Stack, layers: &[Layer]) -> Vec<Run> {
@@ -44,6 +46,21 @@ pub fn start_files(stack: &Stack, layers: &[Layer], paths: &[String]) -> Vec<Run
             .into(),
     };
     runs(stack, layers, paths.iter().take(MAX_START_FILES)).flat_map(parts).collect()
+}
+
+/// Which parts of the C runtime a start reads depends on its environment: without `HOME`, say, it looks its user up.
+/// So a pack has the runtime's tables at the front, and its libraries whole from where they are first used.
+pub fn with_files(requests: Vec<Run>, runtime: Vec<Run>) -> Vec<Run> {
+    let (mut runs, mut libraries): (Vec<_>, Vec<_>) =
+        runtime.into_iter().partition(|file| file.pages.len() <= TABLE_PAGES);
+    for request in requests {
+        let is_used = |file: &mut Run| {
+            file.blob == request.blob && file.pages.start < request.pages.end && request.pages.start < file.pages.end
+        };
+        runs.extend(libraries.extract_if(.., is_used));
+        runs.push(request);
+    }
+    runs
 }
 
 fn runs(stack: &Stack, layers: &[Layer], paths: impl Iterator<Item = impl AsRef<str>>) -> impl Iterator<Item = Run> {

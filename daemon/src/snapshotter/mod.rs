@@ -12,6 +12,7 @@ mod listed;
 mod overlay;
 mod ports;
 mod proofs;
+mod started;
 mod store;
 mod tracker;
 
@@ -213,6 +214,10 @@ impl Snapshotter {
             // This mounts again whatever has been unmounted behind our back.
             let lazy = parents.iter().filter_map(|parent| parent.lazy.as_ref()?.layer());
             self.holds.layers.acquire(&Vec::from_iter(lazy.map(|(_, layer)| layer.clone()))).await?;
+        }
+        if started::is_container(snapshot) {
+            let image = started::image(&parents, &self.resolver.pulled.all());
+            self.holds.note_start(held.as_deref_mut().unwrap_or_default(), image.as_deref(), true);
         }
         overlay::mounts(&self.store, snapshot, &parents)
     }

@@ -81,6 +81,16 @@ pub fn page_sets(runs: &[Run]) -> PageSets {
     sets
 }
 
+/// Merges two recordings so that each keeps its order, and what comes early in either comes early in both.
+pub fn interleave(first: Vec<Run>, second: Vec<Run>) -> Vec<Run> {
+    let positioned = |runs: Vec<Run>| {
+        runs.into_iter().scan(0, |pages, run| Some((std::mem::replace(pages, *pages + run.pages.len()), run)))
+    };
+    let mut all: Vec<_> = positioned(first).chain(positioned(second)).collect();
+    all.sort_by_key(|(position, _)| *position);
+    all.into_iter().map(|(_, run)| run).collect()
+}
+
 /// The long runs that were read, in whatever order and by however many threads.
 fn long_runs(requests: &[Run], tables: &Tables) -> PageSets {
     let mut long = PageSets::new();

@@ -16,7 +16,7 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, Unaligne
 
 pub use self::frame_table::{Frame, FrameTable};
 use self::frames::Frames;
-pub use self::layout::{Layout, PageSets, Tables, page_sets};
+pub use self::layout::{Layout, PageSets, Tables, interleave, page_sets};
 pub use self::long_runs::{read_long_runs, write_long_runs};
 pub use self::outline::{Outline, PlacedFrame};
 use crate::hash::left_leaves;

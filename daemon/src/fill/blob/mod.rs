@@ -23,9 +23,9 @@ use super::reuse::Reuse;
 use super::source::{Source, Sources};
 use super::spent::Spent;
 use super::store::{Store, count};
-use super::trace::Trace;
+use super::trace::Traces;
 use super::traffic::{STALLED_AFTER, Traffic};
-use crate::metrics::Metrics;
+use crate::metrics::{Cause, Metrics};
 use crate::space::Space;
 
 /// A waiting reader looks at the time at least this often.
@@ -47,7 +47,7 @@ pub struct Reads {
     pub max_readahead: u64,
     pub traffic: Arc<Traffic>,
     pub metrics: Arc<Metrics>,
-    pub trace: Option<Arc<Trace>>,
+    pub traces: Arc<Traces>,
 }
 
 pub struct Blob {
@@ -155,7 +155,7 @@ impl Blob {
     /// Notes a request of the kernel, and tells whether it can be answered at once.
     pub fn hit(self: &Arc<Self>, pages: &Range<u32>) -> bool {
         tracing::debug!(blob = format!("{:.8}", self.key), ?pages, "request");
-        self.reads.trace.iter().for_each(|trace| trace.push(self.key, pages.clone()));
+        self.reads.traces.note_read(self.key, pages);
         self.reads.traffic.note_request();
         if !pages.is_empty() {
             self.note_read(pages);
@@ -186,6 +186,7 @@ impl Blob {
         let outcome = self.wait_for(&pages, &mut wait).await;
         if wait.is_local != Some(true) {
             metrics.misses.inc();
+            self.reads.traces.note_wait(self.key, wait.since);
             metrics.miss_seconds.observe(wait.since.elapsed().as_secs_f64());
         }
         tracing::debug!(blob = format!("{:.8}", self.key), ?pages, waited = ?wait.since.elapsed(), "miss");
@@ -314,6 +315,9 @@ impl Blob {
     ) -> Arc<Fetch> {
         let progress = InProgress::new(&source.table, &request);
         tracing::debug!(blob = format!("{:.8}", self.key), pages = ?progress.pages, cause = ?request.cause, "fetching");
+        if request.cause == Cause::Miss {
+            self.reads.traces.note_miss(self.key);
+        }
         let (fetch, blob) = (Arc::new(Fetch::new(progress)), Arc::downgrade(self));
         let download = Download {
             fetch: fetch.clone(),
