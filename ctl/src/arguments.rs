@@ -42,7 +42,9 @@ pub enum Command {
     #[command(after_help = "Example:\n  lazuli convert registry.example/app:1 registry.example/app:1-zstd")]
     Convert(Convert),
     /// Run an image once, and publish the pages that it touched as its pack
-    #[command(after_help = "Example:\n  lazuli record registry.example/web:1 --port 8080")]
+    #[command(
+        after_help = "Examples:\n  lazuli record registry.example/web:1 --port 8080\n  lazuli record registry.example/web:1 --from-node"
+    )]
     Record(Record),
     /// Mount an image's root, read-only
     #[command(after_help = "Example:\n  lazuli mount registry.example/app:1 /mnt")]
@@ -230,11 +232,17 @@ pub struct Convert {
 #[derive(Args)]
 pub struct Record {
     /// The image, which must have an index
-    #[arg(value_name = "REF")]
-    pub reference: Reference,
+    #[arg(value_name = "REF", required_unless_present = "all")]
+    pub reference: Option<Reference>,
     /// The index repository that holds its index
     #[arg(long, value_name = "REPOSITORY")]
     pub to: Option<Repository>,
+    /// Run nothing, and publish what the image's first start on this node has read
+    #[arg(long, conflicts_with_all = ["port", "timeout", "env", "volumes", "network", "replace", "command"])]
+    pub from_node: bool,
+    /// With --from-node: every container's start here that would make its image faster
+    #[arg(long, requires = "from_node", conflicts_with = "reference")]
+    pub all: bool,
     /// Stop once this TCP port answers
     #[arg(long)]
     pub port: Option<u16>,

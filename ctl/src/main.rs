@@ -73,7 +73,7 @@ async fn run(arguments: Arguments, output: Output) -> Result<ExitCode> {
         }
         Command::Verify(arguments) => verify::run(context, arguments).await,
         Command::Convert(arguments) => convert::run(context, arguments).await,
-        Command::Record(arguments) => record::run(context, arguments).await,
+        Command::Record(arguments) => return record::run(context, arguments).await,
         Command::Mount { reference, directory, no_background } => {
             node::mount(context, reference, &directory, no_background).await
         }

@@ -94,6 +94,14 @@ e2e! {
         assert!(host.node.is_downloaded(&app()), "docs/docker.md says that a build downloads its base");
     }
 
+    fn a_start_under_docker_is_learnt() {
+        let host = Host::with("", "");
+        host.docker.run(&["run", "--rm", "--network=none", &host.image, "sh", "-c", "cat /data/2 >/dev/null"]);
+        eventually("the start is over", || host.node.daemon.image(&host.image)["start"]["finished"] == true);
+        host.node.daemon.run(&["record", "--from-node", "--all"]);
+        crate::learning::assert_recorded(&host.image, &Files::new(7, 4, 400_001), [2]);
+    }
+
     fn what_needs_the_layers_works_once_they_are_asked_for() {
         let host = Host::with("", "");
         host.docker.run(&["pull", &host.image]);

@@ -30,6 +30,7 @@ mod indexes;
 mod interrupts;
 mod isolation;
 mod layers;
+mod learning;
 mod mirrors;
 mod nodes;
 mod power;

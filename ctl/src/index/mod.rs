@@ -6,6 +6,7 @@ mod download;
 mod elf;
 mod inherit;
 pub mod packs;
+mod pages;
 pub mod predict;
 pub mod published;
 mod reading;

@@ -1,20 +1,43 @@
-//! Pushing a pack with its outline, and reading the recording back.
+//! Making a pack from an image in a registry, pushing it with its outline, and reading the recording back.
 
+use std::collections::HashMap;
 use std::io::BufReader;
+use std::os::unix::fs::FileExt;
 
-use anyhow::Result;
-use erofs_blob::pack::{self, Outline, Run};
+use anyhow::{Context as _, Result};
+use erofs_blob::pack::{self, Layout, Outline, Run};
 use erofs_blob::{Sample, limits};
 use lazuli_registry::Remote;
-use lazuli_registry::artifact::{OUTLINE, PACK, SAMPLE_ANNOTATION, attach, attached};
+use lazuli_registry::artifact::{LayerBlobs, OUTLINE, PACK, SAMPLE_ANNOTATION, attach, attached};
 use lazuli_registry::manifest::Descriptor;
 use tokio::task::block_in_place;
 
 use super::build::push_file;
+use super::pages::LayerPages;
 use super::published::Published;
 use crate::temporary::Temporary;
 
 const SAMPLE_PAGES: u32 = 16;
+
+/// Pushes a pack of these `requests` to `target`, which has the index. Its pages are from the layers in `origin`.
+pub async fn make(
+    origin: &Remote,
+    target: &Remote,
+    layers: &[LayerBlobs],
+    index: &Published,
+    requests: Vec<Run>,
+    changed: &[Run],
+) -> Result<Descriptor> {
+    let (tables, file, mut spans) = (index.tables(), Temporary::new()?, HashMap::new());
+    let layout = Layout::new(requests, changed, &tables);
+    for (key, wanted) in layout.spans() {
+        let position = index.position(key).context("the image lacks a layer")?;
+        let pages = LayerPages { origin, target, blobs: &layers[position], table: &index.layers[position].table };
+        spans.insert(key, pages.fetch(&wanted).await?);
+    }
+    block_in_place(|| layout.write(&file.0, |key, pages, at| spans[&key].0.read_exact_at(pages, at)))?;
+    push(target, index, &file, changed).await
+}
 
 /// `changed` is what the pack was laid out with.
 pub async fn push(remote: &Remote, index: &Published, file: &Temporary, changed: &[Run]) -> Result<Descriptor> {
@@ -43,6 +66,11 @@ fn sample(outline: &Outline, index: &Published) -> Option<Sample> {
         index.layers[index.position(run.blob)?].page(page)
     };
     Sample::positions(SAMPLE_PAGES, pages.len().try_into().ok()?).map(name).collect::<Option<_>>().map(Sample)
+}
+
+/// How many different pages some runs have.
+pub fn count_distinct(runs: &[Run]) -> usize {
+    pack::page_sets(runs).values().flat_map(|pages| pages.iter()).map(ExactSizeIterator::len).sum()
 }
 
 pub fn count(runs: &[Run]) -> usize {

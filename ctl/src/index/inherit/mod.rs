@@ -1,15 +1,11 @@
 //! Giving a new build a pack, from the recording of an earlier one. Nothing is run.
 
 mod follow;
-mod pages;
 mod rename;
 
-use std::collections::HashMap;
-use std::os::unix::fs::FileExt;
-
-use anyhow::{Context as _, Result, ensure};
+use anyhow::{Result, ensure};
 use erofs_blob::PAGE_SIZE;
-use erofs_blob::pack::{self, Layout};
+use erofs_blob::pack::{self};
 use lazuli_registry::artifact::{Artifact, Series, inherited_pages};
 use lazuli_registry::manifest::Descriptor;
 use lazuli_registry::{Digest, Remote};
@@ -17,11 +13,12 @@ use serde::Serialize;
 use tokio::task::block_in_place;
 
 use self::follow::{Followed, follow};
-use self::pages::LayerPages;
 use super::packs;
 use super::published::Published;
 use crate::output::{count, size};
-use crate::temporary::Temporary;
+
+/// 8 MiB, beyond twice the real recording.
+const OVERGROWN_PAGES: usize = 2048;
 
 /// An image whose recording may be inherited, and the repository of its index.
 pub struct Parent {
@@ -82,6 +79,11 @@ impl Legacy {
         let Followed { requests, found_pages, .. } = &self.followed;
         !requests.is_empty() && 4 * found_pages >= 3 * self.pages && 2 * found_pages >= self.real_pages
     }
+
+    /// Nodes add their starts to an inherited recording, and nothing leaves it. A build that inherits none is learnt afresh.
+    fn is_overgrown(&self) -> bool {
+        self.pages > self.real_pages.saturating_mul(2).saturating_add(OVERGROWN_PAGES)
+    }
 }
 
 impl Heir<'_> {
@@ -111,7 +113,10 @@ impl Heir<'_> {
         for parent in &parents {
             // Retention may have taken its blobs.
             let Ok(legacy) = self.follow(parent, &own).await else { continue };
-            if legacy.is_related() && best.as_ref().is_none_or(|best| closeness(&legacy) > closeness(best)) {
+            if legacy.is_related()
+                && !legacy.is_overgrown()
+                && best.as_ref().is_none_or(|best| closeness(&legacy) > closeness(best))
+            {
                 best = Some(legacy);
             }
         }
@@ -137,32 +142,13 @@ impl Heir<'_> {
 
     async fn publish(&self, legacy: Legacy, own: &Published) -> Result<(Descriptor, Inherited)> {
         let Followed { requests, changed, files, lost_files, .. } = legacy.followed;
-        let pages =
-            pack::page_sets(&requests).values().flat_map(|pages| pages.iter()).map(ExactSizeIterator::len).sum();
+        let pages = packs::count_distinct(&requests);
         let mut pack = match legacy.pack {
             Some(pack) => pack,
-            None => {
-                let tables = own.tables();
-                let file = self.write(&Layout::new(requests, &changed, &tables), own).await?;
-                packs::push(self.target, own, &file, &changed).await?
-            }
+            None => packs::make(self.origin, self.target, &self.artifact.layers, own, requests, &changed).await?,
         };
         self.series.mark(&mut pack, Some(legacy.real_pages));
         let (from, pack_bytes, changed_files) = (legacy.from, pack.size, changed.len());
         Ok((pack, Inherited { from, pages, pack_bytes, files, changed_files, lost_files }))
-    }
-
-    async fn write(&self, layout: &Layout<'_>, own: &Published) -> Result<Temporary> {
-        let (pack, mut spans) = (Temporary::new()?, HashMap::new());
-        for (key, wanted) in layout.spans() {
-            let position = own.position(key).context("the image lacks a layer")?;
-            let (blobs, table) = (&self.artifact.layers[position], &own.layers[position].table);
-            spans.insert(
-                key,
-                LayerPages { origin: self.origin, target: self.target, blobs, table }.fetch(&wanted).await?,
-            );
-        }
-        block_in_place(|| layout.write(&pack.0, |key, pages, at| spans[&key].0.read_exact_at(pages, at)))?;
-        Ok(pack)
     }
 }

@@ -1,0 +1,108 @@
+//! `lazuli record --from-node`: the daemon says which pages a start read, and their contents come from the registry.
+
+use std::collections::HashSet;
+use std::process::ExitCode;
+
+use anyhow::{Context as _, Result, ensure};
+use erofs_blob::PAGE_SIZE;
+use erofs_blob::pack::{Run, interleave};
+use lazuli_registry::artifact::inherited_pages;
+use lazuli_registry::{Digest, Reference, text};
+use lazulid::api::{Advice, ListedImage};
+use serde::Serialize;
+
+use super::subject::Subject;
+use crate::index::packs;
+use crate::index::published::Published;
+use crate::output::size;
+use crate::{Context, arguments};
+
+#[derive(Serialize)]
+struct Learnt {
+    reference: Reference,
+    digest: Digest,
+    pack: Digest,
+    pack_bytes: u64,
+    pages: usize,
+    /// Those that the image's recording lacked.
+    new_pages: usize,
+}
+
+impl Learnt {
+    fn describe(&self) -> String {
+        let [pages, new] = [self.pages, self.new_pages].map(|pages| size((pages * PAGE_SIZE) as u64));
+        let (reference, pack) = (&self.reference, size(self.pack_bytes));
+        match self.new_pages {
+            0 => format!("the recording of {reference} has all that its start on this node read\n"),
+            _ => format!("recorded {reference} from this node: {pages} of pages in a pack of {pack}; {new} are new\n"),
+        }
+    }
+}
+
+pub async fn run(context: &Context, arguments: &arguments::Record) -> Result<ExitCode> {
+    let images: Vec<ListedImage> = context.daemon.get("/v1/images").await?;
+    let named = |image: &ListedImage| {
+        Some(Reference { digest: Some(image.info.digest), ..image.info.reference.parse::<Reference>().ok()? })
+    };
+    if let Some(reference) = &arguments.reference {
+        // The tag may have moved since this node pulled it.
+        let is_meant = |image: &&ListedImage| image.info.lazy && image.info.reference == reference.to_string();
+        let own = images.iter().filter(is_meant).max_by_key(|image| image.start.is_some()).and_then(named);
+        let learnt = learn(context, own.as_ref().unwrap_or(reference), arguments).await?;
+        let learnt = Learnt { reference: reference.clone(), ..learnt };
+        return context.output.print(&learnt, || learnt.describe()).map(|()| ExitCode::SUCCESS);
+    }
+
+    let is_worthwhile = |image: &&ListedImage| {
+        image.advice == Some(Advice::RecordFromNode)
+            && image.start.as_ref().is_some_and(|start| start.container && start.finished)
+    };
+    let (mut seen, mut learnt, mut failed) = (HashSet::new(), Vec::new(), Vec::new());
+    for reference in images.iter().filter(is_worthwhile).filter_map(named) {
+        if !seen.insert((reference.repository.clone(), reference.digest)) {
+            continue;
+        }
+        match learn(context, &reference, arguments).await {
+            Ok(one) => learnt.push(one),
+            Err(error) => {
+                eprintln!("lazuli: cannot record {reference}: {}", text::escape(&format!("{error:#}")));
+                failed.push(serde_json::json!({ "reference": reference, "error": format!("{error:#}") }));
+            }
+        }
+    }
+    context.output.print(&serde_json::json!({ "images": learnt, "failed": failed }), || match learnt.is_empty() {
+        true => "nothing was published".into(),
+        false => learnt.iter().map(Learnt::describe).collect(),
+    })?;
+    Ok(if failed.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+async fn learn(context: &Context, reference: &Reference, arguments: &arguments::Record) -> Result<Learnt> {
+    let subject = Subject::find(context, reference, arguments.to.as_ref()).await?;
+    let (Subject { origin, target, artifact, .. }, digest) = (&subject, subject.source.image.digest());
+    let mut trace: Vec<Run> = context.daemon.get(&format!("/v1/traces/{digest}")).await?;
+    let index = Published::download(target, &artifact.layers).await?;
+    let tables = index.tables();
+    trace.retain(|run| tables.get(&run.blob).is_some_and(|table| run.pages.end <= table.pages()));
+    ensure!(!trace.is_empty(), "the image has been indexed differently since it started on this node");
+
+    // The node has read an inherited pack ahead of the start, and cannot tell which of its pages were used.
+    let kept = artifact.pack.as_ref();
+    let (earlier, changed) = match kept {
+        Some(pack) => packs::download(target, pack).await.context("cannot merge with the image's recording")?,
+        None => Default::default(),
+    };
+    let known = packs::count_distinct(&earlier);
+    let requests = interleave(earlier, trace);
+    let pages = packs::count_distinct(&requests);
+    let pack = match kept.filter(|_| pages == known) {
+        Some(pack) => pack.clone(),
+        None => {
+            let pack = packs::make(origin, target, &artifact.layers, &index, requests, &changed).await?;
+            subject.publish(pack, kept.and_then(inherited_pages)).await?
+        }
+    };
+    context.daemon.post::<()>(&format!("/v1/traces/{digest}/published"), &()).await?;
+    let (reference, new_pages) = (reference.clone(), pages - known);
+    Ok(Learnt { reference, digest, pack: pack.digest, pack_bytes: pack.size, pages, new_pages })
+}
