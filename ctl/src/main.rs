@@ -68,7 +68,7 @@ async fn run(arguments: Arguments, output: Output) -> Result<ExitCode> {
         Command::Index(arguments) => index::run(context, arguments).await,
         Command::Watch(arguments) => {
             // Its workers may be in the middle of an image, and must not see the runtime go.
-            let outcome = watch::run(owned, arguments).await.inspect_err(|error| output.failure(error));
+            let outcome = watch::run(owned, arguments).await.inspect_err(|error| output.failure_in_one_line(error));
             std::process::exit(outcome.is_err().into())
         }
         Command::Verify(arguments) => verify::run(context, arguments).await,

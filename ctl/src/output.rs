@@ -34,6 +34,14 @@ impl Output {
         }
     }
 
+    /// For a command whose JSON is one object a line.
+    pub fn failure_in_one_line(self, error: &anyhow::Error) {
+        Self { json: false }.failure(error);
+        if self.json {
+            writeln!(std::io::stdout(), "{}", serde_json::json!({ "error": format!("{error:#}") })).ok();
+        }
+    }
+
     /// A bar that counts bytes. indicatif hides it where standard error is no terminal.
     pub fn progress(self, action: &'static str, total: u64) -> ProgressBar {
         let style = ProgressStyle::with_template("{msg} {wide_bar} {bytes}/{total_bytes} {bytes_per_sec} {eta}");

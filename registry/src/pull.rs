@@ -19,6 +19,8 @@ use crate::{Digest, Error, Remote, Repository, Result};
 const DIGEST_HEADER: &str = "docker-content-digest";
 /// Many registries list 100 tags a page.
 const MAX_PAGES: usize = 100;
+/// A list of which no part may be missing can have this many times the pages and the size.
+const WHOLE_LIST_FACTOR: usize = 10;
 /// No further page is asked for once there are this many bytes.
 const MAX_LIST_SIZE: usize = 8 << 20;
 /// The largest page that every registry allows. Some send a hundred entries unless asked.
@@ -256,16 +258,13 @@ impl Remote {
     }
 
     /// The repository's tags, from the first [`MAX_PAGES`] pages of the list.
-    pub async fn tags(&self) -> Result<Vec<String>> {
-        #[derive(Deserialize)]
-        struct List {
-            tags: Option<Vec<String>>,
-        }
-        let mut tags = Vec::new();
-        for page in self.pages(Capability::Resolve, "tags/list", Some(PAGE_QUERY.into())).await? {
-            tags.extend(manifest::parse::<List>("tag list", &page)?.tags.unwrap_or_default());
-        }
-        Ok(tags)
+    pub(crate) async fn tags(&self) -> Result<Vec<String>> {
+        tags_in(self.pages(Capability::Resolve, "tags/list", Some(PAGE_QUERY.into())).await?)
+    }
+
+    /// All of the repository's tags.
+    pub async fn all_tags(&self) -> Result<Vec<String>> {
+        tags_in(self.all_pages("tags/list").await?)
     }
 
     /// The repositories that the catalogue of this one's registry lists. Many registries have none.
@@ -276,21 +275,34 @@ impl Remote {
         }
         let (mut catalogue, mut names) = (self.clone(), Vec::new());
         catalogue.repository = self.repository.catalogue();
-        for page in catalogue.pages(Capability::Resolve, "", Some(PAGE_QUERY.into())).await? {
+        for page in catalogue.all_pages("").await? {
             names.extend(manifest::parse::<List>("catalogue", &page)?.repositories.unwrap_or_default());
         }
         Ok(names.iter().filter_map(|name| self.repository.sibling(name)).collect())
     }
 
-    /// The pages of the list at `path`, of which the first has `query`.
-    pub(crate) async fn pages(
+    /// The first pages of the list at `path`, of which the first has `query`.
+    pub(crate) async fn pages(&self, capability: Capability, path: &str, query: Option<String>) -> Result<Vec<Bytes>> {
+        Ok(self.some_pages(capability, path, query, 1).await?.0)
+    }
+
+    async fn all_pages(&self, path: &str) -> Result<Vec<Bytes>> {
+        match self.some_pages(Capability::Resolve, path, Some(PAGE_QUERY.into()), WHOLE_LIST_FACTOR).await? {
+            (pages, true) => Ok(pages),
+            (pages, false) => Err(Error::Invalid(format!("the list has not ended after {} pages", pages.len()))),
+        }
+    }
+
+    /// Up to `factor` times the usual limits, and whether that is all.
+    async fn some_pages(
         &self,
         capability: Capability,
         path: &str,
         mut query: Option<String>,
-    ) -> Result<Vec<Bytes>> {
+        factor: usize,
+    ) -> Result<(Vec<Bytes>, bool)> {
         let mut pages = Vec::new();
-        while pages.len() < MAX_PAGES && pages.iter().map(Bytes::len).sum::<usize>() < MAX_LIST_SIZE {
+        while pages.len() < factor * MAX_PAGES && pages.iter().map(Bytes::len).sum::<usize>() < factor * MAX_LIST_SIZE {
             let page = self.attempt(capability, Subject::Other, async |endpoint| {
                 let mut url = endpoint.url(&self.repository, path);
                 if let Some(query) = &query {
@@ -307,8 +319,20 @@ impl Remote {
                 break;
             }
         }
-        Ok(pages)
+        Ok((pages, query.is_none()))
     }
+}
+
+fn tags_in(pages: Vec<Bytes>) -> Result<Vec<String>> {
+    #[derive(Deserialize)]
+    struct List {
+        tags: Option<Vec<String>>,
+    }
+    let mut tags = Vec::new();
+    for page in pages {
+        tags.extend(manifest::parse::<List>("tag list", &page)?.tags.unwrap_or_default());
+    }
+    Ok(tags)
 }
 
 /// The query of the next page in a `Link` header. The rest of its URL is ignored, so it leads to no other server.

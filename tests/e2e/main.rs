@@ -53,6 +53,7 @@ mod sources;
 mod streams;
 mod survival;
 mod upgrades;
+mod watching;
 
 use lazuli_tests::layer::Files;
 use lazuli_tests::proxy::Proxy;

@@ -177,6 +177,24 @@ impl Registry {
         shell(&format!("rm -rf {}/_manifests/tags/{pattern}", self.repository(name)));
     }
 
+    /// Writes a manifest and its tag into the storage, which is much quicker than a push.
+    pub fn plant(&self, name: &str, tag: &str, document: &Document) {
+        let (digest, manifests) = (document.descriptor.digest, format!("{}/_manifests", self.repository(name)));
+        let (hex, link) = (digest.hex(), digest.to_string());
+        for (directory, file, bytes) in [
+            (
+                format!("{}/docker/registry/v2/blobs/sha256/{}/{hex}", self.storage, &hex[..2]),
+                "data",
+                &document.bytes[..],
+            ),
+            (format!("{manifests}/revisions/sha256/{hex}"), "link", link.as_bytes()),
+            (format!("{manifests}/tags/{tag}/current"), "link", link.as_bytes()),
+        ] {
+            std::fs::create_dir_all(&directory).unwrap();
+            std::fs::write(format!("{directory}/{file}"), bytes).unwrap();
+        }
+    }
+
     fn repository(&self, name: &str) -> String {
         format!("{}/docker/registry/v2/repositories/{name}", self.storage)
     }

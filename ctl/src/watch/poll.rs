@@ -14,6 +14,8 @@ use super::tags::Tags;
 
 const PARALLEL_REPOSITORIES: usize = 4;
 const PARALLEL_TAGS: usize = 8;
+/// A look ends when this many tags in a row have failed.
+const MAX_FAILURES: usize = 8;
 /// The notifications of this long after a look are answered by one more.
 const NOTIFICATION_PAUSE: Duration = Duration::from_secs(1);
 
@@ -115,7 +117,7 @@ impl<'a> Poller<'a> {
 
 /// `None` if there is no such repository.
 async fn tags_of(remote: &Remote) -> Result<Option<Vec<String>>> {
-    match remote.tags().await {
+    match remote.all_tags().await {
         Err(Error::NotFound(_)) => Ok(None),
         outcome => outcome.map(Some),
     }
@@ -135,22 +137,23 @@ async fn look(
     let listed = all.iter().flatten().chain(notified).filter(|tag| watcher.wants_tag(tag)).cloned().collect();
     let asked =
         tags.choose(&listed, notified, is_regular).into_iter().map(async |tag| (remote.resolve(&tag).await, tag));
-    let (mut answers, mut failure) = (stream::iter(asked).buffer_unordered(PARALLEL_TAGS), None);
+    let (mut answers, mut failure, mut failures) = (stream::iter(asked).buffer_unordered(PARALLEL_TAGS), None, 0);
     while let Some((answer, tag)) = answers.next().await {
         *watcher.polled_at.lock() = Instant::now();
-        match answer {
-            Ok(digest) => tags.set(tag, digest),
-            // One bad tag must not hide the others, but a failing registry is spared the rest.
-            Err(error @ Error::Invalid(_)) => failure = Some(error),
-            Err(error) => {
-                failure = Some(error);
-                break;
-            }
+        match &answer {
+            Ok(digest) => tags.set(tag, *digest),
+            Err(_) => tags.note_failure(tag),
+        }
+        failures = if answer.is_ok() { 0 } else { failures + 1 };
+        failure = answer.err().or(failure);
+        // A bad tag must not hide the others, but a failing registry is spared the rest.
+        if failures == MAX_FAILURES {
+            break;
         }
     }
     let own = IndexTags::new(all.as_deref().unwrap_or_default());
     let mut unindexed = tags.images();
-    unindexed.retain(|&digest, _| !shared.unwrap_or(&own).has(digest));
+    unindexed.retain(|&digest, _| !shared.unwrap_or(&own).has(digest, &watcher.arguments.platforms.only));
     watcher.queue.lock().update(remote.repository(), unindexed, now);
     watcher.queued.notify_waiters();
     failure.map_or(Ok(all.is_some()), Err)

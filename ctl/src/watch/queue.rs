@@ -8,6 +8,8 @@ use lazuli_registry::{Digest, Reference, Repository};
 use super::tags::by_apparent_age;
 
 const LONGEST_BACKOFF: Duration = Duration::from_secs(6 * 3600);
+/// A refusal may have been about one image, and holds up all of its repository.
+const LONGEST_REFUSAL: Duration = Duration::from_secs(300);
 /// A list of tags has no dates. So this many images are examined ahead for theirs, those with the newest tags first.
 const EXAMINED_AHEAD: usize = 16;
 
@@ -120,7 +122,7 @@ impl<T> Queue<T> {
         match outcome {
             Outcome::Failed { is_refused: true } => {
                 let (count, until) = self.refusals.entry(repository.clone()).or_insert((0, now));
-                (*count, *until) = (*count + 1, now + backoff(*count));
+                (*count, *until) = (*count + 1, now + backoff(*count).min(LONGEST_REFUSAL));
             }
             Outcome::Indexed => drop(self.refusals.remove(&repository)),
             _ => {}

@@ -22,6 +22,7 @@ pub async fn work(watcher: &Watcher) {
         let queued = watcher.queued.notified();
         let is_open = |repository: &_| watcher.context.registries.remote(repository).pause().is_zero();
         let job = watcher.queue.lock().next(Instant::now(), is_open);
+        let may_push = matches!(job, Some(Job::Index(..)));
         let (outcome, reference) = match job {
             Some(Job::Examine(reference)) => (examine(watcher, &reference).await, reference),
             Some(Job::Index(reference, images)) => (index(watcher, &reference, images).await, reference),
@@ -35,8 +36,9 @@ pub async fn work(watcher: &Watcher) {
         match outcome {
             Ok(outcome) => drop(finish(outcome)),
             Err(error) => {
-                let pause =
-                    finish(Outcome::Failed { is_refused: matches!(error.downcast_ref(), Some(Error::Denied(_))) });
+                let pause = finish(Outcome::Failed {
+                    is_refused: may_push && matches!(error.downcast_ref(), Some(Error::Denied(_))),
+                });
                 let next = if watcher.arguments.once {
                     String::new()
                 } else {
@@ -104,7 +106,7 @@ async fn index(watcher: &Watcher, reference: &Reference, images: Images) -> Resu
     let digests = Vec::from_iter(done.images.iter().map(|image| image.digest));
     if let Some(first) = done.images.first().filter(|first| first.digest != top) {
         let target = watcher.context.registries.remote(to.as_ref().unwrap_or(&reference.repository));
-        target.note_platforms(top, &digests, first.index_digest).await?;
+        target.note_platforms(top, &watcher.arguments.platforms.only, &digests, first.index_digest).await?;
     }
     let recording =
         if done.images.iter().any(|image| image.inherited.is_some()) { ", with an inherited recording" } else { "" };

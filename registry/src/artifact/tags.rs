@@ -1,13 +1,14 @@
 //! What a repository's list of tags says of its indexes, with no further request.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 
 use super::{RECORDED_TAG_PREFIX, subject_of};
 use crate::hosts::Capability;
+use crate::manifest::Platform;
 use crate::{Digest, Remote, Result};
 
 const PLATFORMS_TAG_PREFIX: &str = "lazuli-of-";
-/// The hex digits that such a tag has of an image index's digest, and of each of its first images'. A tag has 128 characters.
+/// The hex digits that such a tag has of an image index's name, and of each of its first images' digests. A tag has 128 characters.
 const LIST_DIGITS: usize = 32;
 const IMAGE_DIGITS: usize = 8;
 const MAX_IMAGES: usize = 9;
@@ -43,18 +44,29 @@ impl IndexTags {
         Self { lists: tags.iter().filter_map(intact).collect(), images }
     }
 
-    /// Whether the manifest or image index with this digest is indexed.
-    pub fn has(&self, digest: Digest) -> bool {
-        self.images.contains(&digest) || self.lists.contains(&digest.hex()[..LIST_DIGITS])
+    /// Whether the manifest or image index with this digest is indexed: for these `platforms`, or if there are none for all.
+    pub fn has(&self, digest: Digest, platforms: &[Platform]) -> bool {
+        self.images.contains(&digest) || self.lists.contains(&list_name(digest, platforms))
     }
+}
+
+fn list_name(list: Digest, platforms: &[Platform]) -> String {
+    let platforms = BTreeSet::from_iter(platforms.iter().map(|platform| format!(" {platform}")));
+    Digest::of(format!("{list}{}", String::from_iter(platforms)).as_bytes()).hex()[..LIST_DIGITS].into()
 }
 
 impl Remote {
     /// Notes for [`IndexTags`] that the image index `list` is indexed as long as these images are. `index` is that of one.
-    pub async fn note_platforms(&self, list: Digest, images: &[Digest], index: Digest) -> Result<()> {
+    pub async fn note_platforms(
+        &self,
+        list: Digest,
+        platforms: &[Platform],
+        images: &[Digest],
+        index: Digest,
+    ) -> Result<()> {
         let images: String =
             images.iter().take(MAX_IMAGES).map(|image| format!("-{}", &image.hex()[..IMAGE_DIGITS])).collect();
-        self.tag_index(&format!("{PLATFORMS_TAG_PREFIX}{}{images}", &list.hex()[..LIST_DIGITS]), index).await
+        self.tag_index(&format!("{PLATFORMS_TAG_PREFIX}{}{images}", list_name(list, platforms)), index).await
     }
 
     /// Gives a published index a further tag.
