@@ -1,0 +1,9 @@
+# Where the registry sends its notifications.
+apiVersion: v1
+kind: Service
+metadata:
+  name: lazuli-watch
+  labels: {app.kubernetes.io/name: lazuli-watch}
+spec:
+  selector: {app.kubernetes.io/name: lazuli-watch}
+  ports: [{name: http, port: 9747, targetPort: http}]
