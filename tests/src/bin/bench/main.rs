@@ -6,6 +6,7 @@ mod completing;
 mod crowded;
 mod hosted;
 mod layers;
+mod learning;
 mod nydus;
 mod report;
 mod resources;
@@ -21,12 +22,13 @@ use lazuli_tests::setting;
 
 use self::workload::WORKLOADS;
 
-const PARTS: [(&str, resources::Measure); 7] = [
+const PARTS: [(&str, resources::Measure); 8] = [
     ("weights", weights::measure),
     ("busy", busy::measure),
     ("hosted", hosted::measure),
     ("layers", layers::measure),
     ("upgrade", upgrade::measure),
+    ("learning", learning::measure),
     ("crowded", crowded::measure),
     ("completing", completing::measure),
 ];

@@ -20,7 +20,8 @@ use crate::workload::{PATH, Workload};
 const METADATA_BYTES: u64 = 500_000;
 
 /// The settings that the daemon ships with, and the tests turn off.
-pub const DEFAULTS: &str = "background.enabled = true\nmax_readahead = '16MiB'\ncache.reuse = true";
+pub const DEFAULTS: &str =
+    "background.enabled = true\nmax_readahead = '16MiB'\ncache.reuse = true\ntrace_starts = true";
 
 pub fn daemon() -> Daemon {
     Daemon::with(DEFAULTS)
