@@ -17,7 +17,7 @@ use tokio::time::{sleep, timeout};
 use super::stored::{Head, Stored};
 use crate::api::StartInfo;
 use crate::fill::{Trace, Traces};
-use crate::mount::{SmallReadahead, resident};
+use crate::mount::resident;
 use crate::node::layers::MountedLayer;
 use crate::root::Root;
 use crate::task::blocking;
@@ -33,10 +33,6 @@ const SCAN_TIMEOUT: Duration = Duration::from_secs(20);
 const MAX_RUNS: usize = 100_000;
 /// Less is no start, but a look at `/etc/passwd`.
 const MIN_PAGES: usize = 16;
-/// 64 MiB. A start that reads more gains more from the usual readahead than from an exact trace.
-const EXACT_PAGES: usize = 16384;
-/// 256 MiB. A file keeps the readahead that it was opened with, and a model must not be read in small steps.
-const MODEL_PAGES: usize = 65536;
 /// 64 MiB. If other containers have read more than this of a layer, or than half of it, that says little of this start.
 const SHARED_PAGES: usize = 16384;
 
@@ -78,7 +74,6 @@ struct Layer {
     mount: Weak<MountedLayer>,
     blob: Hash,
     reads: Reads,
-    readahead: Option<Arc<SmallReadahead>>,
 }
 
 /// Where the start's reads of a layer show.
@@ -129,12 +124,7 @@ impl Start {
                 (false, _) if hides_hits => Reads::PageCache,
                 (false, _) => Reads::Requests,
             };
-            let table = blob.table();
-            let has_model =
-                (0..blob.pages).step_by(MODEL_PAGES).any(|page| table.file_pages(page).len() >= MODEL_PAGES);
-            // The usual readahead would double the trace. With a pack, it is small already.
-            let readahead = (!is_shared && !has_pack && !has_model).then(|| mount.small_readahead()).flatten();
-            layers.push(Layer { mount: Arc::downgrade(mount), blob: blob.key, reads, readahead });
+            layers.push(Layer { mount: Arc::downgrade(mount), blob: blob.key, reads });
         }
     }
 
@@ -187,9 +177,6 @@ impl Start {
         }
         while began.is_some_and(|began| began.elapsed() < LONGEST) && self.trace.log().grown_at.elapsed() < QUIET {
             sleep(SAVE_INTERVAL).await;
-            if self.trace.log().pages > EXACT_PAGES {
-                self.layers.lock().iter_mut().for_each(|layer| layer.readahead = None);
-            }
             self.save(false).await;
         }
         self.scan().await;
