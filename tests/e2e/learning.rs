@@ -160,6 +160,16 @@ e2e! {
         assert!(daemon.image(&derived)["start"].is_null());
     }
 
+    fn the_trace_of_a_slow_start_goes_on_although_the_daemon_hears_nothing() {
+        let (registry, files, daemon) = (Registry::start(), files(), Daemon::with(TRACING));
+        let (reference, containerd) = (registry.publish("app", &[Tar::default().busybox().gzip(), files.tar().gzip()]), Containerd::using(&daemon));
+        containerd.pull(&daemon, &reference);
+        daemon.run(&["prefetch", &reference]);
+        containerd.run(&reference, "for file in 1 2 3; do cat /data/$file >/dev/null; sleep 5; done; cat /data/4 >/dev/null");
+        learn(&daemon, &reference);
+        assert_recorded(&reference, &files, 1..=4);
+    }
+
     fn tracing_can_be_turned_off_and_a_damaged_trace_is_taken_again() {
         let (registry, files) = (Registry::start(), files());
         let (reference, off, mut daemon) = (registry.publish("app", &[files.tar().gzip()]), Daemon::start(), Daemon::with(TRACING));

@@ -108,6 +108,7 @@ impl Log {
                 let nearest =
                     known.iter().take(after + 1).skip(after.saturating_sub(1)).min_by_key(|(own, _)| distance(own));
                 timed.push((nearest.map_or(0, |(_, time)| time + 1), Run { blob, pages }));
+                self.grown_at = Instant::now();
             }
         }
         timed.sort_by_key(|(time, _)| *time);

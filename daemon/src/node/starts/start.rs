@@ -164,22 +164,25 @@ impl Start {
 
     async fn trace_to_the_end(&self) {
         let patience = if self.head.info.container { QUIET } else { MOUNT_PATIENCE };
-        let mut began = None;
         loop {
             let grown = self.trace.grown.notified();
-            if self.trace.log().pages >= MIN_PAGES {
-                began = Some(Instant::now());
-                break;
-            }
-            if timeout(patience, grown).await.is_err() {
+            if self.trace.log().pages >= MIN_PAGES || timeout(patience, grown).await.is_err() {
                 break;
             }
         }
-        while began.is_some_and(|began| began.elapsed() < LONGEST) && self.trace.log().grown_at.elapsed() < QUIET {
-            sleep(SAVE_INTERVAL).await;
-            self.save(false).await;
+        let began = Instant::now();
+        let goes_on = || began.elapsed() < LONGEST && self.trace.log().grown_at.elapsed() < QUIET;
+        loop {
+            while goes_on() {
+                sleep(SAVE_INTERVAL).await;
+                self.save(false).await;
+            }
+            // It may only have seemed quiet.
+            self.scan().await;
+            if !goes_on() {
+                break;
+            }
         }
-        self.scan().await;
         self.finish().await;
     }
 
