@@ -23,6 +23,14 @@ fn files() -> Files {
     Files::new(1, 100, FILE_PAGES * 4096)
 }
 
+/// A kernel has only one fscache, so beside a daemon on that it uses FUSE.
+fn other_node(config: &str) -> Daemon {
+    let mut daemon = Daemon::stopped(config);
+    daemon.frontend = daemon.frontend.replace("fscache", "fuse");
+    daemon.resume();
+    daemon
+}
+
 fn read(files: &Files, root: &Path, numbers: impl IntoIterator<Item = usize>) {
     numbers.into_iter().for_each(|number| files.read(root, number).unwrap());
 }
@@ -41,7 +49,7 @@ fn recorded_pages(registry: &Registry, name: &str) -> usize {
 
 /// Asserts that a cold node gets these files with the pack.
 pub fn assert_recorded(reference: &str, files: &Files, numbers: impl IntoIterator<Item = usize>) {
-    let cold = Daemon::start();
+    let cold = other_node("");
     cold.run(&["verify", reference]);
     let root = cold.mount(reference);
     eventually("the pack is applied", || {
@@ -107,7 +115,7 @@ e2e! {
         daemon.restart();
         assert_eq!(learn(&daemon, &reference)["pages"], 4 * FILE_PAGES);
 
-        let other = Daemon::with(TRACING);
+        let other = other_node(TRACING);
         read(&files, &other.mount(&reference), [10, 70]);
         // The tag moves on, and the node's image is still the one that is meant.
         let old = registry.document("app");

@@ -177,6 +177,7 @@ e2e! {
         let daemon = Daemon::with(REUSE);
         builds.upgrade(&daemon, || drop(daemon.run(&["prefetch", &builds.new])));
         builds.build.check(&daemon.mount(&builds.new));
+        drop(daemon);
 
         let daemon = Daemon::with(&format!("{REUSE}\n{BACKGROUND}"));
         builds.upgrade(&daemon, || {
