@@ -217,7 +217,11 @@ e2e! {
         let mut world = World::new(seed);
         std::thread::sleep(std::time::Duration::from_millis(500));
         let descriptors = world.node.daemon.descriptors();
-        for number in 0..steps {
+        // A short run may have pulled nothing for most of its steps, and then goes on.
+        for number in 0..4 * steps {
+            if number >= steps && world.checks as u64 > steps / 2 {
+                break;
+            }
             let action = std::iter::repeat_with(|| world.step()).flatten().next().unwrap();
             println!("seed {seed}, step {number}: {action}");
             world.check();
