@@ -9,6 +9,7 @@ use lazuli_tests::layer::{Packing, Tar, contents};
 use lazuli_tests::link::{CLOUD, Link};
 use lazuli_tests::process::{eventually, shell};
 use lazuli_tests::registry::Registry;
+use rustix::fs::{Advice, fadvise};
 use rustix::io::{ReadWriteFlags, preadv2};
 
 use crate::READAHEAD;
@@ -32,9 +33,11 @@ e2e! {
             shell(&format!("sync {:?}/data/*", daemon.root));
         }
         let cache = File::open(daemon.root.join("data").read_dir().unwrap().next().unwrap().unwrap().path()).unwrap();
+        // A look at one place would otherwise start a readahead that brings in the next.
+        fadvise(&cache, 0, None, Advice::Random).unwrap();
         let is_resident = |step: &u64| preadv2(&cache, &mut [IoSliceMut::new(&mut [0])], (20 + 8 * step) << 20, ReadWriteFlags::NOWAIT).is_ok();
         crate::conformance::settle(daemon.pid());
-        let resident = (0..40).filter(is_resident).count();
+        let resident = (0..40).rev().filter(is_resident).count();
         assert!(resident < 20, "{resident} of 40 places");
         assert!(!daemon.is_complete(&registry.name("model")));
     }
