@@ -150,8 +150,7 @@ impl Holds {
         let small = |layer: &Arc<MountedLayer>| Some((layer.blob.as_ref()?.key, layer.small_readahead()?));
         let mut small_readahead: Vec<_> = layers.iter().filter_map(small).collect();
         let blobs: Vec<_> = layers.iter().filter_map(|layer| layer.blob.clone()).collect();
-        let is_needed =
-            notes.loaded_pack != Some(descriptor.digest) && blobs.iter().any(|blob| !blob.has(&(0..blob.pages)));
+        let is_needed = notes.loaded_pack != Some(descriptor.digest) && blobs.iter().any(|blob| !blob.has_all());
         let opened = is_needed.then(|| pack.unwrap_or_else(|| self.resolver.pack(&image, &descriptor)).open(blobs));
         let to_preload = self.layers.to_preload(&layers);
 

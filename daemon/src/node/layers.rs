@@ -43,7 +43,7 @@ impl MountedLayer {
     }
 
     pub fn is_complete(&self) -> bool {
-        self.blob.as_ref().is_none_or(|blob| blob.has(&(0..blob.pages)))
+        self.blob.as_ref().is_none_or(|blob| blob.has_all())
     }
 
     /// For a child process that opens its files, if any has contents.

@@ -30,7 +30,7 @@ pub(super) struct Local {
 impl Blob {
     /// Starts to look for its files in other blobs, unless that would take a request that is unlikely to pay.
     pub fn start_search(self: &Arc<Self>) {
-        if self.searched.get().is_some() || self.has(&(0..self.pages)) || !self.reuse.knows_files(self.key) {
+        if self.searched.get().is_some() || self.has_all() || !self.reuse.knows_files(self.key) {
             return;
         }
         let (this, (running, over)) = (Arc::downgrade(self), watch::channel(()));
@@ -72,7 +72,7 @@ impl Blob {
     }
 
     fn take_matches(&self, matches: Option<Matches>) {
-        let Some(matches) = matches.filter(|_| !self.has(&(0..self.pages))) else { return };
+        let Some(matches) = matches.filter(|_| !self.has_all()) else { return };
         let spans = matches.whole_spans(&self.table());
         self.state.lock().local = Local { matches: matches.into(), spans };
         self.cached.changed.notify_waiters();

@@ -152,6 +152,10 @@ impl Blob {
         self.cached.present().gaps(pages).next().is_none()
     }
 
+    pub fn has_all(&self) -> bool {
+        self.has(&(0..self.pages))
+    }
+
     /// Notes a request of the kernel, and tells whether it can be answered at once.
     pub fn hit(self: &Arc<Self>, pages: &Range<u32>) -> bool {
         tracing::debug!(blob = format!("{:.8}", self.key), ?pages, "request");

@@ -25,7 +25,7 @@ impl Blob {
         if !self.cached.is_dirty() {
             return Ok(());
         }
-        let is_complete = self.has(&(0..self.pages));
+        let is_complete = self.has_all();
         blocking(move || this.cached.sync().map_err(|error| anyhow!("cannot sync the blob {}: {error}", this.key)))
             .await?;
         if is_complete {
