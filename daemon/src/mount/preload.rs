@@ -52,6 +52,11 @@ impl Layer {
         erofs_blob::set_uuid(&mut image, Hash([0; 32]));
         Ok(Tree::from_erofs(&image, self.blob, self.pages)?)
     }
+
+    /// It fails if the layer has been unmounted, or if the path is too long.
+    pub(super) fn open(&self, path: &[u8]) -> io::Result<File> {
+        File::open(self.mountpoint.join(OsStr::from_bytes(path)))
+    }
 }
 
 /// Tells the preloader what has landed.
@@ -118,7 +123,6 @@ pub fn main() -> Result<()> {
         for (position, pages) in next_batch(&mut input)? {
             let layer = &layers[position];
             let Some(tree) = trees[position].get_or_init(|| layer.tree().ok()) else { continue };
-            // The layer may have been unmounted, and a path may be too long to open.
             preload(layer, files[position].get_or_init(|| Files::of(tree)), &pages).ok();
         }
     }
@@ -141,7 +145,7 @@ fn next_batch(input: &mut BufReader<impl Read>) -> io::Result<Vec<(usize, Range<
 
 fn preload(layer: &Layer, files: &Files<'_>, pages: &Range<u32>) -> io::Result<()> {
     for (own, id) in files.with(pages.clone()) {
-        let file = File::open(layer.mountpoint.join(OsStr::from_bytes(&files.path(*id))))?;
+        let file = layer.open(&files.path(*id))?;
         let (first, end) = (pages.start.max(own.start) - own.start, pages.end.min(own.end) - own.start);
         for start in (first..end).step_by(CALL_PAGES as usize) {
             let len = byte_offset(CALL_PAGES.min(end - start));

@@ -2,10 +2,7 @@
 //!
 //! A child process looks, since opening a file may wait for the daemon.
 
-use std::ffi::OsStr;
-use std::fs::File;
 use std::ops::Range;
-use std::os::unix::ffi::OsStrExt;
 use std::process::Stdio;
 
 use anyhow::{Result, ensure};
@@ -37,8 +34,7 @@ pub fn main() -> Result<()> {
     let (tree, mut found) = (layer.tree()?, RangeSet::new());
     let (files, step) = (Files::of(&tree), (rustix::param::page_size() / PAGE_SIZE).max(1));
     for (own, id) in files.with(0..layer.pages) {
-        // The layer may have been unmounted, and a path may be too long to open.
-        let Ok(file) = File::open(layer.mountpoint.join(OsStr::from_bytes(&files.path(*id)))) else { continue };
+        let Ok(file) = layer.open(&files.path(*id)) else { continue };
         for start in own.clone().step_by(PART_PAGES as usize) {
             let part = start..own.end.min(start.saturating_add(PART_PAGES));
             let flags = sys::resident(&file, byte_offset(start - own.start), part.len() * PAGE_SIZE)?;
