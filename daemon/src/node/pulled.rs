@@ -45,6 +45,12 @@ impl PulledImages {
         self.images.lock().clone()
     }
 
+    /// The records that pass `test`, which must not block.
+    pub fn select(&self, test: impl Fn(&Image) -> bool) -> Vec<Arc<Image>> {
+        let images = self.images.lock();
+        images.iter().filter_map(|image| image.record.as_ref()).filter(|record| test(record)).cloned().collect()
+    }
+
     pub fn replace(&self, images: Vec<Pulled>) {
         *self.images.lock() = images;
         self.changed.notify_one();

@@ -216,7 +216,7 @@ impl Snapshotter {
             self.holds.layers.acquire(&Vec::from_iter(lazy.map(|(_, layer)| layer.clone()))).await?;
         }
         if started::is_container(snapshot) {
-            let image = started::image(&parents, &self.resolver.pulled.all());
+            let image = started::image(&parents, &self.resolver.pulled);
             self.holds.note_start(held.as_deref_mut().unwrap_or_default(), image.as_deref(), true);
         }
         overlay::mounts(&self.store, snapshot, &parents)

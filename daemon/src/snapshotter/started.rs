@@ -6,7 +6,7 @@ use super::claim::EXTRACT_PREFIX;
 use super::store::Snapshot;
 use crate::catalog::Image;
 use crate::containerd::proto::Kind;
-use crate::node::Pulled;
+use crate::node::PulledImages;
 
 /// Docker puts a layer of its own between the image and the container. These end its name, while it is made and after.
 const INIT_SUFFIXES: [&str; 2] = ["-init-key", "-init"];
@@ -20,14 +20,14 @@ pub fn is_container(snapshot: &Snapshot) -> bool {
 }
 
 /// The image with just these layers, top first. Of several, it is the one whose pull has brought the top layer.
-pub fn image(parents: &[Arc<Snapshot>], pulled: &[Pulled]) -> Option<Arc<Image>> {
+pub fn image(parents: &[Arc<Snapshot>], pulled: &PulledImages) -> Option<Arc<Image>> {
     let layers = Vec::from_iter(parents.iter().skip_while(|parent| is_init(parent)).map(|parent| parent.lazy.as_ref()));
     let top = (*layers.first()?)?;
     let keys = || layers.iter().rev().map(|lazy| lazy.map(|lazy| lazy.metadata_key));
-    let fits = |image: &&Arc<Image>| image.identity.layers.iter().map(|layer| Some(layer.metadata_key)).eq(keys());
+    let fits = |image: &Image| image.identity.layers.iter().map(|layer| Some(layer.metadata_key)).eq(keys());
     let owner = top.layer().map(|(image, _)| image).filter(|image| top.position + 1 == image.identity.layers.len());
-    let fitting = Vec::from_iter(pulled.iter().filter_map(|image| image.record.as_ref()).filter(fits));
+    let fitting = pulled.select(fits);
     let is_pulled = |owner: &&Arc<Image>| fitting.iter().any(|own| own.identity.manifest == owner.identity.manifest);
     // The list may not have the latest pull yet.
-    owner.filter(is_pulled).or(fitting.first().copied()).or(owner).cloned()
+    owner.filter(is_pulled).or(fitting.first()).or(owner).cloned()
 }
