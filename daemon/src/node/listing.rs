@@ -7,6 +7,7 @@ use lazuli_registry::artifact::inherited_pages;
 
 use super::cull::Culler;
 use super::pulled::{Completeness, Pulled};
+use super::resolve::NO_INDEX;
 use super::starts::Starts;
 use crate::api::{Advice, ImageInfo, ListedImage, MountInfo, Recording, StartInfo};
 use crate::catalog::{Catalog, Image, LayerSet};
@@ -113,7 +114,7 @@ fn recording(records: &[Arc<Image>], start: Option<&StartInfo>) -> Recording {
 
 fn advice(info: &ImageInfo, recording: Option<Recording>, start: Option<&StartInfo>) -> Option<Advice> {
     match (recording, start) {
-        (None, _) => info.reason.as_ref().is_some_and(|reason| reason.contains("no index")).then_some(Advice::Index),
+        (None, _) => info.reason.as_ref().is_some_and(|reason| reason.contains(NO_INDEX)).then_some(Advice::Index),
         (_, Some(start)) if start.published => None,
         (Some(Recording::None), None) => Some(Advice::Record),
         (Some(Recording::None), Some(_)) => Some(Advice::RecordFromNode),

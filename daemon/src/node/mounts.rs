@@ -10,6 +10,7 @@ use rustix::io::Errno;
 use rustix::mount::{UnmountFlags, unmount};
 use serde::{Deserialize, Serialize};
 
+use super::resolve::NO_INDEX;
 use super::{Hold, Node, Resolved};
 use crate::api::{MountInfo, Warned};
 use crate::catalog::{Image, LayerSet};
@@ -52,7 +53,7 @@ impl Node {
         );
         let Resolved { image, pack, checked: _checked, warning, .. } = self.resolver.by_name(&reference).await?;
         let (image, pack) = self.pinned_twin(&image).map_or((image, pack), |twin| (twin, None));
-        ensure!(image.is_mountable(), "the image has no index; run `lazuli index {reference}`");
+        ensure!(image.is_mountable(), "{NO_INDEX}; run `lazuli index {reference}`");
         let record = Record { target, reference, image: image.id, background };
         let outcome = self.attach(&record, pack, true).await;
         if outcome.is_err() {

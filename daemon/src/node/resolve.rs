@@ -27,6 +27,8 @@ const LOCATED_LAYERS: usize = 4;
 const OFFLINE_AFTER: Duration = Duration::from_secs(3);
 /// How many of a repository's indexes are searched for a layer.
 const MAX_SEARCHED: usize = 500;
+/// Snapshots store why they are not lazy as text, in which `lazuli ls` looks for these words.
+pub(super) const NO_INDEX: &str = "the image has no index";
 
 /// Whose indexes may be used.
 #[derive(Clone, Copy, PartialEq)]
@@ -292,7 +294,7 @@ impl Resolver {
                     "{repository} is not trusted; add it to `trust`, or index the image into one of `index_repositories`"
                 )
             }
-            None => bail!("the image has no index; run `lazuli index {}`", repository.at(manifest)),
+            None => bail!("{NO_INDEX}; run `lazuli index {}`", repository.at(manifest)),
         }
     }
 
