@@ -86,7 +86,7 @@ async fn learn(context: &Context, reference: &Reference, arguments: &arguments::
     trace.retain(|run| tables.get(&run.blob).is_some_and(|table| run.pages.end <= table.pages()));
     ensure!(!trace.is_empty(), "the image has been indexed differently since it started on this node");
 
-    // The node has read an inherited pack ahead of the start, and cannot tell which of its pages were used.
+    // Even an inherited pack is kept whole: the node has read it ahead, and cannot tell which of its pages were used.
     let kept = artifact.pack.as_ref();
     let (earlier, changed) = match kept {
         Some(pack) => packs::download(target, pack).await.context("cannot merge with the image's recording")?,

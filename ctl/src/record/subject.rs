@@ -5,11 +5,8 @@ use lazuli_registry::artifact::{Artifact, Series};
 use lazuli_registry::manifest::{Descriptor, Platform};
 use lazuli_registry::{Reference, Remote, Repository};
 
-use crate::Context;
-use crate::index::{
-    self,
-    source::{Images, Source},
-};
+use crate::index::source::{Images, Source};
+use crate::{Context, index};
 
 pub struct Subject {
     pub origin: Remote,

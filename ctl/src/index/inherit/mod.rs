@@ -4,8 +4,7 @@ mod follow;
 mod rename;
 
 use anyhow::{Result, ensure};
-use erofs_blob::PAGE_SIZE;
-use erofs_blob::pack::{self};
+use erofs_blob::{PAGE_SIZE, pack};
 use lazuli_registry::artifact::{Artifact, Series, inherited_pages};
 use lazuli_registry::manifest::Descriptor;
 use lazuli_registry::{Digest, Remote};
