@@ -28,6 +28,7 @@ mod space;
 mod sys;
 mod systemd;
 mod task;
+mod timers;
 mod unique;
 
 pub use arguments::Arguments;

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::path::Path;
+use std::time::Duration;
 
 use erofs_blob::pack::read_recording;
 use lazuli_registry::Document;
@@ -21,6 +22,12 @@ const FILE_PAGES: usize = 20;
 
 fn files() -> Files {
     Files::new(1, 100, FILE_PAGES * 4096)
+}
+
+/// The seconds after which a quiet start is over, and the settings for that. fscache runs on a slow, emulated machine.
+fn impatient() -> (u64, String) {
+    let quiet = if lazuli_tests::setting("LAZULI_TEST_FRONTEND") == "fscache" { 10 } else { 4 };
+    (quiet, format!("{TRACING}\ntimers.trace_quiet = '{quiet}s'"))
 }
 
 /// A kernel has only one fscache, so beside a daemon on that it uses FUSE.
@@ -152,7 +159,8 @@ e2e! {
     }
 
     fn an_image_that_lies_under_another_is_traced_even_if_its_container_starts_late() {
-        let (registry, files, daemon) = (Registry::start(), files(), Daemon::with(TRACING));
+        let (quiet, config) = impatient();
+        let (registry, files, daemon) = (Registry::start(), files(), Daemon::with(&config));
         let layers = [Tar::default().busybox().gzip(), files.tar().gzip(), Tar::default().file("more", "x").gzip()];
         let base = registry.tag("base", &Document::of(&registry.manifest("base", &layers[..2], json!({ "Cmd": ["cat", "/data/7"] }))).unwrap());
         index(&base);
@@ -160,8 +168,8 @@ e2e! {
         [&derived, &base].into_iter().for_each(|reference| drop(containerd.pull(&daemon, reference)));
         assert_eq!(daemon.image(&base)["lazy"], true);
         containerd.ctr(&["container", "create", "--snapshotter", "lazuli", &base, "late"]);
-        // A trace gives up on a container after 10 s.
-        std::thread::sleep(std::time::Duration::from_secs(11));
+        // The trace gives up on a container that reads nothing for that long.
+        std::thread::sleep(Duration::from_secs(quiet + 1));
         containerd.ctr(&["task", "start", "--null-io", "late"]);
         learn(&daemon, &base);
         assert_recorded(&base, &files, [7]);
@@ -169,11 +177,12 @@ e2e! {
     }
 
     fn the_trace_of_a_slow_start_goes_on_although_the_daemon_hears_nothing() {
-        let (registry, files, daemon) = (Registry::start(), files(), Daemon::with(TRACING));
+        let (quiet, config) = impatient();
+        let (registry, files, daemon) = (Registry::start(), files(), Daemon::with(&config));
         let (reference, containerd) = (registry.publish("app", &[Tar::default().busybox().gzip(), files.tar().gzip()]), Containerd::using(&daemon));
         containerd.pull(&daemon, &reference);
         daemon.run(&["prefetch", &reference]);
-        containerd.run(&reference, "for file in 1 2 3; do cat /data/$file >/dev/null; sleep 5; done; cat /data/4 >/dev/null");
+        containerd.run(&reference, &format!("for file in 1 2 3; do cat /data/$file >/dev/null; sleep {}; done; cat /data/4 >/dev/null", quiet / 2));
         learn(&daemon, &reference);
         assert_recorded(&reference, &files, 1..=4);
     }

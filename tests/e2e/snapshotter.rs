@@ -41,7 +41,14 @@ pub fn sandbox_image(registry: &Registry, daemon: &Daemon) -> String {
 
 impl Node {
     pub fn with(config: &str) -> Self {
-        let daemon = Daemon::with(&format!("{config}\ntrace_starts = true"));
+        Self::around(Daemon::with(&format!("{config}\ntrace_starts = true")))
+    }
+
+    pub fn shipped(config: &str) -> Self {
+        Self::around(Daemon::shipped(config))
+    }
+
+    fn around(daemon: Daemon) -> Self {
         Self { containerd: Containerd::using(&daemon), daemon, registry: Registry::start() }
     }
 
@@ -212,7 +219,7 @@ e2e! {
     }
 
     fn an_index_that_never_comes_holds_up_a_pull_only_once() {
-        let node = Node::with("registry.stall_timeout = '10m'");
+        let node = Node::with("registry.stall_timeout = '10m'\ntimers.index_wait = '3s'");
         node.registry.publish("stalled", &[base(), app("app"), Tar::default().file("top", "").gzip()]);
         let proxy = Proxy::to(&node.registry);
         let is_index = |seen: &Seen| seen.path.starts_with("/v2/stalled/") && seen.path.ends_with(".lazuli");

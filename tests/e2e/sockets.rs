@@ -1,10 +1,9 @@
 //! Calls wait for a daemon that is away, instead of failing. The `docker-restarts` suite has systemd's socket units.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::Duration;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use lazuli_tests::layer::Tar;
-use lazuli_tests::process::{Running, assert_contains, fail};
+use lazuli_tests::process::{Running, assert_contains, eventually, fail};
 
 use crate::snapshotter::Node;
 
@@ -13,7 +12,7 @@ const STAT: [&str; 5] = ["snapshot", "--snapshotter", "lazuli", "info", "contain
 
 /// Its one snapshot needs no mount, so nothing but the sockets is left for the keeper.
 fn node() -> Node {
-    let node = Node::with("");
+    let node = Node::with("timers.command_wait = '2s'");
     node.containerd.ctr(&["snapshot", "--snapshotter", "lazuli", "prepare", "container"]);
     node
 }
@@ -32,19 +31,24 @@ e2e! {
     fn no_call_or_command_fails_through_restarts() {
         let (Node { containerd, mut daemon, registry }, is_done) = (node(), AtomicBool::new(false));
         containerd.pull(&daemon, &registry.publish("app", &[Tar::default().busybox().gzip()]));
+        let calls = [AtomicUsize::new(0), AtomicUsize::new(0)];
         let mut status = daemon.cli();
         status.arg("status");
         std::thread::scope(|scope| {
-            let callers = [status, { let mut ctr = containerd.client("ctr"); ctr.args(STAT); ctr }].map(|mut command| {
+            let mut stat = containerd.client("ctr");
+            stat.args(STAT);
+            let callers = [(status, &calls[0]), (stat, &calls[1])].map(|(mut command, calls)| {
                 let is_done = &is_done;
                 scope.spawn(move || {
                     let outputs = std::iter::from_fn(|| (!is_done.load(Relaxed)).then(|| command.output().unwrap()));
+                    let outputs = outputs.inspect(|_| _ = calls.fetch_add(1, Relaxed));
                     Vec::from_iter(outputs.filter(|output| !output.status.success()).map(|output| String::from_utf8(output.stderr)))
                 })
             });
             for _ in 0..10 {
                 daemon.restart();
-                std::thread::sleep(Duration::from_millis(100));
+                let before = calls.each_ref().map(|calls| calls.load(Relaxed));
+                eventually("both have called again", || calls.iter().zip(before).all(|(calls, before)| calls.load(Relaxed) > before + 1));
             }
             is_done.store(true, Relaxed);
             assert_eq!(callers.map(|caller| caller.join().unwrap()), [[], []]);

@@ -7,7 +7,8 @@ use rustix::process::Signal;
 
 use crate::Scratch;
 use crate::daemon::Daemon;
-use crate::process::{Running, eventually, show_on_failure, signal, succeed};
+use crate::layer::Blob;
+use crate::process::{Running, eventually, show_on_failure, signal, succeed, succeed_in_time};
 
 pub struct Containerd {
     pub socket: PathBuf,
@@ -89,7 +90,25 @@ impl Containerd {
         });
     }
 
-    fn stop(&mut self) {
+    pub fn pid(&self) -> u32 {
+        self.process.as_ref().unwrap().0.id()
+    }
+
+    /// Loads images from an archive, as `docker load` does. Each is a name and its layers. They are not unpacked.
+    #[track_caller]
+    pub fn load(&self, images: &[(String, &[Blob])]) {
+        let archive = self.scratch.write("archive.tar", crate::archive::of(images));
+        self.ctr(&["image", "import", "--no-unpack", archive.to_str().unwrap()]);
+    }
+
+    /// Removes a container, and kills it first if it runs.
+    #[track_caller]
+    pub fn remove_container(&self, name: &str) {
+        succeed_in_time(self.client("ctr").args(["task", "rm", "--force", name]));
+        succeed_in_time(self.client("ctr").args(["container", "rm", name]));
+    }
+
+    pub fn stop(&mut self) {
         if let Some(mut process) = self.process.take() {
             signal(process.0.id(), Signal::TERM);
             process.0.wait().ok();

@@ -1,16 +1,48 @@
 //! A private `lazulid`.
 
 use std::io::{Read, Write};
+use std::net::TcpListener;
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
 
 use rustix::process::Signal;
 use serde_json::Value;
 
 use crate::process::{Running, eventually, is_running, show_on_failure, signal, succeed};
 use crate::{Scratch, program, setting};
+
+const FETCH_ONLY_WHAT_IS_READ: [&str; 4] =
+    ["background.enabled = false", "max_readahead = 0", "cache.reuse = false", "trace_starts = false"];
+
+/// Whether this run tests the daemon as it ships.
+pub fn has_shipped_settings() -> bool {
+    std::env::var("LAZULI_TEST_SETTINGS").is_ok_and(|settings| settings == "shipped")
+}
+
+/// What makes a start fail.
+#[derive(Clone, Copy, Debug)]
+pub enum Obstacle {
+    /// It is told to use another frontend than its mounts do.
+    OtherFrontend,
+    /// Another program has the port for its metrics.
+    PortIsTaken,
+    /// This directory of the state directory is a file.
+    IsNoDirectory(&'static str),
+}
+
+impl Obstacle {
+    /// Each stops a daemon that has mounts at a later step. It serves the kernel before it meets the last.
+    pub const ALL: [Self; 5] = [
+        Self::IsNoDirectory("images"),
+        Self::PortIsTaken,
+        Self::IsNoDirectory("traces"),
+        Self::OtherFrontend,
+        Self::IsNoDirectory("mounts"),
+    ];
+}
 
 pub struct Daemon {
     pub root: PathBuf,
@@ -19,6 +51,8 @@ pub struct Daemon {
     pub programs: PathBuf,
     /// A shell command that comes before the daemon's, such as a `ulimit`.
     pub prelude: String,
+    pub containerd_address: PathBuf,
+    timers: String,
     process: Option<Running>,
     was_started: AtomicBool,
     pub scratch: Scratch,
@@ -36,24 +70,42 @@ impl Daemon {
         daemon
     }
 
-    /// `config` has dotted keys, one a line.
+    /// With the settings that ship, but for `config`.
+    pub fn shipped(config: &str) -> Self {
+        let mut daemon = Self::configured(config, &[]);
+        daemon.resume();
+        daemon
+    }
+
+    /// `config` has dotted keys, one a line. Those that start with `timers.` go into `LAZULI_TIMERS`.
+    ///
+    /// Most tests must know which pages are cold, so all that fetches unasked is turned off, unless `config` has its
+    /// key or `LAZULI_TEST_SETTINGS` is `shipped`.
     pub fn stopped(config: &str) -> Self {
+        Self::configured(config, if has_shipped_settings() { &[] } else { &FETCH_ONLY_WHAT_IS_READ })
+    }
+
+    fn configured(config: &str, defaults: &[&str]) -> Self {
         let scratch = Scratch::default();
-        let defaults = [
-            "background.enabled = false".to_owned(),
-            "max_readahead = 0".to_owned(),
-            "cache.reuse = false".to_owned(),
-            "trace_starts = false".to_owned(),
-            format!("registry.hosts_dirs = [{:?}]", scratch.text("certs.d")),
-            format!("registry.docker_config = {:?}", scratch.text("config.json")),
-        ];
-        let kept = defaults.iter().filter(|line| !config.contains(line.split(' ').next().unwrap()));
-        scratch.write("config.toml", kept.fold(config.to_owned(), |text, line| text + "\n" + line));
+        let hosts = format!("registry.hosts_dirs = [{:?}]", scratch.text("certs.d"));
+        let logins = format!("registry.docker_config = {:?}", scratch.text("config.json"));
+        let (timers, mut lines): (Vec<_>, Vec<_>) = config.lines().partition(|line| line.starts_with("timers."));
+        let defaults = defaults.iter().copied().chain([hosts.as_str(), logins.as_str()]);
+        lines.extend(defaults.filter(|line| !config.contains(line.split(' ').next().unwrap())));
+
+        let mut frontend = setting("LAZULI_TEST_FRONTEND");
+        if frontend == "fuse-loop" {
+            frontend = "fuse".into();
+            lines.extend((!config.contains("fuse.loop_devices")).then_some("fuse.loop_devices = true"));
+        }
+        scratch.write("config.toml", lines.join("\n"));
         Self {
             root: scratch.path("root"),
-            frontend: setting("LAZULI_TEST_FRONTEND"),
+            frontend,
             programs: program("lazulid").with_file_name(""),
             prelude: "true".into(),
+            containerd_address: scratch.path("containerd.sock"),
+            timers: timers.join("\n").replace("timers.", ""),
             process: None,
             was_started: false.into(),
             scratch,
@@ -63,16 +115,64 @@ impl Daemon {
     pub fn command(&self) -> Command {
         let mut command = Command::new("sh");
         command.args(["-c", &format!("{} && exec \"$@\"", self.prelude), "sh"]).arg(self.programs.join("lazulid"));
-        for (flag, name) in [
-            ("--config", "config.toml"),
-            ("--socket", "ctl.sock"),
-            ("--snapshotter-socket", "snap.sock"),
-            ("--containerd-address", "containerd.sock"),
-        ] {
+        for (flag, name) in
+            [("--config", "config.toml"), ("--socket", "ctl.sock"), ("--snapshotter-socket", "snap.sock")]
+        {
             command.arg(flag).arg(self.scratch.path(name));
         }
+        command.arg("--containerd-address").arg(&self.containerd_address);
         command.args(["--frontend", &self.frontend, "--root"]).arg(&self.root);
+        command.env("LAZULI_TIMERS", &self.timers);
         command
+    }
+
+    /// Starts the stopped daemon in a way that fails, and then removes the obstacle.
+    #[track_caller]
+    pub fn fail_to_start(&mut self, obstacle: Obstacle) {
+        let frontend = self.frontend.clone();
+        let config = std::fs::read_to_string(self.scratch.path("config.toml")).unwrap();
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let aside = self.scratch.path("aside");
+        match obstacle {
+            Obstacle::OtherFrontend => self.frontend = if frontend == "fuse" { "fanotify" } else { "fuse" }.into(),
+            Obstacle::PortIsTaken => {
+                let address = listener.local_addr().unwrap();
+                self.scratch.write("config.toml", format!("metrics_address = '{address}'\n{config}"));
+            }
+            Obstacle::IsNoDirectory(name) => {
+                std::fs::rename(self.root.join(name), &aside).unwrap();
+                std::fs::write(self.root.join(name), "").unwrap();
+            }
+        }
+        let mut process = Running::logged(&mut self.command(), &self.scratch.path("log"));
+        eventually("the start has failed", || process.0.try_wait().unwrap().is_some());
+        assert_eq!(process.0.wait().unwrap().code(), Some(1), "{obstacle:?}");
+
+        self.frontend = frontend;
+        self.scratch.write("config.toml", config);
+        if let Obstacle::IsNoDirectory(name) = obstacle {
+            std::fs::remove_file(self.root.join(name)).unwrap();
+            std::fs::rename(&aside, self.root.join(name)).unwrap();
+        }
+    }
+
+    /// Starts the stopped daemon and kills it after `delay`. Returns once another answers.
+    pub fn kill_while_starting(&mut self, delay: Duration) {
+        let process = self.spawn();
+        // The delay chooses the step of the start that the kill meets.
+        std::thread::sleep(delay);
+        drop(process);
+        // A daemon that got as far as starting its keeper is started again by it. One of the two then finds the state
+        // directory locked, and exits.
+        self.process = Some(self.spawn());
+        let mut pid = None;
+        eventually("a daemon answers", || {
+            pid = self.try_pid();
+            pid.is_some()
+        });
+        if pid != self.process.as_ref().map(|process| process.0.id()) {
+            self.process = None;
+        }
     }
 
     pub fn write_hosts(&self, registry: &str, text: &str) {
@@ -134,7 +234,8 @@ impl Daemon {
             .arg("--config")
             .arg(self.scratch.path("config.toml"))
             .arg("--socket")
-            .arg(self.scratch.path("ctl.sock"));
+            .arg(self.scratch.path("ctl.sock"))
+            .env("LAZULI_TIMERS", &self.timers);
         command
     }
 
@@ -158,7 +259,7 @@ impl Daemon {
     /// Asks the control API directly, which is quicker than starting the command line.
     pub fn get(&self, route: &str) -> Option<String> {
         let (mut socket, mut answer) = (UnixStream::connect(self.scratch.path("ctl.sock")).ok()?, String::new());
-        socket.set_read_timeout(Some(std::time::Duration::from_secs(60))).ok()?;
+        socket.set_read_timeout(Some(Duration::from_secs(60))).ok()?;
         socket
             .write_all(format!("GET {route} HTTP/1.0\r\n\r\n").as_bytes())
             .and_then(|()| socket.read_to_string(&mut answer))

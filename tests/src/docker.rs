@@ -74,6 +74,10 @@ impl Docker {
         }
     }
 
+    pub fn pid(&self) -> u32 {
+        self.process.as_ref().unwrap().0.id()
+    }
+
     pub fn client(&self) -> Command {
         self.command("docker")
     }

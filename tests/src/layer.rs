@@ -217,6 +217,13 @@ impl Files {
         outcome.map(drop)
     }
 
+    /// Reads one file on a thread of its own, which a failing test does not wait for.
+    pub fn spawn_read(&self, root: &std::path::Path, number: usize) -> std::thread::JoinHandle<std::io::Result<()>> {
+        let files = self.clone();
+        let root = root.to_owned();
+        std::thread::spawn(move || files.read(&root, number))
+    }
+
     #[track_caller]
     pub fn check(&self, root: &std::path::Path) {
         (0..self.0.len()).for_each(|number| self.read(root, number).unwrap());

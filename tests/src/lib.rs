@@ -2,6 +2,7 @@
 //! one test and stopped when it ends.
 #![allow(clippy::unwrap_used, missing_docs, reason = "a fixture that fails should fail its test")]
 
+pub mod archive;
 pub mod containerd;
 pub mod cri;
 pub mod daemon;
@@ -13,6 +14,7 @@ pub mod listing;
 pub mod process;
 pub mod proxy;
 pub mod registry;
+pub mod slow_socket;
 
 use std::path::PathBuf;
 use std::sync::LazyLock;

@@ -1,6 +1,7 @@
 //! Running programs, and waiting for things.
 
 use std::process::{Child, Command};
+use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process};
@@ -42,6 +43,37 @@ pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
         assert!(started.elapsed() < TIMEOUT, "gave up waiting until {what}");
         std::thread::sleep((started.elapsed() / 8).clamp(Duration::from_millis(2), Duration::from_millis(200)));
     }
+}
+
+/// The result of a thread that must not hang.
+#[track_caller]
+pub fn finish<T>(what: &str, thread: JoinHandle<T>) -> T {
+    eventually(what, || thread.is_finished());
+    thread.join().unwrap()
+}
+
+/// Asserts that a command succeeds, and does not hang.
+#[track_caller]
+pub fn succeed_in_time(command: &mut Command) {
+    let mut running = Running::spawn(command.stdout(std::process::Stdio::null()));
+    eventually(&format!("{command:?} has ended"), || running.0.try_wait().unwrap().is_some());
+    assert!(running.0.wait().unwrap().success(), "{command:?} failed");
+}
+
+/// Asserts that something stays true. That nothing happens can only be shown by waiting.
+#[track_caller]
+pub fn throughout(time: Duration, what: &str, mut holds: impl FnMut() -> bool) {
+    let started = Instant::now();
+    while started.elapsed() < time {
+        std::thread::sleep(time / 10);
+        assert!(holds(), "it is no longer true that {what}");
+    }
+}
+
+/// How many bytes a process and its finished children have read from files, pipes and sockets.
+pub fn bytes_read(pid: u32) -> u64 {
+    let counts = std::fs::read_to_string(format!("/proc/{pid}/io")).unwrap();
+    counts.lines().find_map(|line| line.strip_prefix("rchar: ")).unwrap().parse().unwrap()
 }
 
 pub fn signal(pid: u32, signal: Signal) {

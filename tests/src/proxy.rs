@@ -9,7 +9,9 @@ use axum::extract::{Request, State};
 use axum::http::{HeaderMap, Method};
 use axum::response::Response;
 use futures_util::{StreamExt, stream};
+use lazuli_registry::Digest;
 use parking_lot::Mutex;
+use tokio::sync::Notify;
 
 use crate::RUNTIME;
 use crate::registry::Registry;
@@ -52,6 +54,8 @@ pub enum Fault {
     /// Goes silent half-way through the body.
     Stall,
     Delay(Duration),
+    /// Answers after the next [`Proxy::release`].
+    Hold,
     IgnoreRange,
     IgnoreRangeAfter(Duration),
     /// The right body under this status and `Content-Range`, with or without a length.
@@ -75,6 +79,9 @@ struct Shared {
     client: reqwest::Client,
     rule: Mutex<Rule>,
     seen: Mutex<Vec<Seen>>,
+    released: Notify,
+    /// The path and the length of each body that it has passed on.
+    sent: Mutex<Vec<(String, usize)>>,
 }
 
 pub struct Proxy {
@@ -92,6 +99,8 @@ impl Proxy {
             client,
             rule: Mutex::new(Box::new(|_| Fault::None)),
             seen: Mutex::default(),
+            released: Notify::new(),
+            sent: Mutex::default(),
         });
         let listener = RUNTIME.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
         let (host, routes) = (
@@ -121,6 +130,23 @@ impl Proxy {
     /// Applies `fault` to every request for a blob, ranged or not.
     pub fn spoil_all(&self, fault: Fault) {
         self.set(move |seen| if seen.is_for_blob() { fault.clone() } else { Fault::None });
+    }
+
+    /// Stops misbehaving, and answers the requests that it holds.
+    pub fn release(&self) {
+        self.set(|_| Fault::None);
+        self.shared.released.notify_waiters();
+    }
+
+    /// How many ranges were asked for since the last [`Proxy::take`].
+    pub fn ranged_requests(&self) -> usize {
+        self.shared.seen.lock().iter().filter(|seen| seen.is_ranged()).count()
+    }
+
+    /// How many bytes of this blob it has ever passed on.
+    pub fn sent_of(&self, blob: &[u8]) -> usize {
+        let digest = Digest::of(blob).to_string();
+        self.shared.sent.lock().iter().filter(|(path, _)| path.contains(&digest)).map(|(_, len)| len).sum()
     }
 
     /// The requests since the last call.
@@ -155,6 +181,7 @@ async fn serve(State(shared): State<Arc<Shared>>, request: Request) -> Response 
     let body = axum::body::to_bytes(body, usize::MAX).await.unwrap_or_default();
     let mut seen =
         Seen { method: head.method, path: head.uri.path_and_query().unwrap().to_string(), headers: head.headers, body };
+    let released = shared.released.notified();
     let fault = shared.rule.lock()(&seen);
     shared.seen.lock().push(seen.clone());
     match &fault {
@@ -164,6 +191,7 @@ async fn serve(State(shared): State<Arc<Shared>>, request: Request) -> Response 
             return response.status(*status).body(body.clone().into()).unwrap();
         }
         Fault::Delay(time) => tokio::time::sleep(*time).await,
+        Fault::Hold => released.await,
         Fault::IgnoreRange => drop(seen.headers.remove("range")),
         Fault::IgnoreRangeAfter(time) => {
             seen.headers.remove("range");
@@ -178,6 +206,7 @@ async fn serve(State(shared): State<Arc<Shared>>, request: Request) -> Response 
     let (mut status, mut headers) = (answer.status(), answer.headers().clone());
     headers.remove("transfer-encoding");
     let mut bytes = answer.bytes().await.unwrap_or_default().to_vec();
+    shared.sent.lock().push((seen.path, bytes.len()));
     let half = bytes.len() / 2;
     let then = |bytes: Vec<u8>, rest: stream::BoxStream<'static, std::io::Result<Vec<u8>>>| {
         Body::from_stream(stream::iter([Ok(bytes)]).chain(rest))

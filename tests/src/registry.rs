@@ -5,10 +5,11 @@ use std::process::Command;
 
 use lazuli_registry::manifest::{Descriptor, Manifest, OCI_INDEX, OCI_MANIFEST, Platform};
 use lazuli_registry::{Client, Document, Remote, Settings};
+use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use crate::layer::Blob;
-use crate::process::{Running, eventually, shell, succeed};
+use crate::process::{Running, eventually, shell, signal, succeed};
 use crate::{RUNTIME, Scratch, program};
 
 pub struct Registry {
@@ -77,6 +78,11 @@ impl Registry {
 
     pub fn stop(&mut self) {
         self.process = None;
+    }
+
+    /// Stops or continues its process. Connections are still accepted, but get no answer.
+    pub fn set_frozen(&self, is_frozen: bool) {
+        signal(self.process.as_ref().unwrap().0.id(), if is_frozen { Signal::STOP } else { Signal::CONT });
     }
 
     pub fn host(&self) -> String {

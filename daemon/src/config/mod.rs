@@ -12,6 +12,7 @@ use lazuli_registry::{Providers, Repository, Settings, is_loopback, text};
 use serde::Deserialize;
 
 pub use self::frontend::{Choice, Kind};
+use crate::timers::TIMERS;
 
 /// Where the configuration is read from unless another file is named.
 pub const DEFAULT_FILE: &str = "/etc/lazuli/config.toml";
@@ -276,7 +277,7 @@ impl Registry {
             providers: own.credential_providers,
             helper_timeout: own.helper_timeout.unwrap_or(default.helper_timeout),
             stall_timeout: own.stall_timeout.unwrap_or(default.stall_timeout),
-            patience: default.patience,
+            patience: TIMERS.registry_patience.unwrap_or(default.patience),
         }
     }
 }

@@ -19,6 +19,7 @@ use crate::frontend::Inherited;
 use crate::keeper::{self, Descriptors, Keeper, Predecessor, StopMode};
 use crate::kernel::KernelTooOld;
 use crate::root::Root;
+use crate::timers::{TIMERS, Timers};
 use crate::{control, secrets, snapshotter, systemd};
 
 /// The request loops only move bytes and wake tasks. Decoding and writing happen on the blocking threads.
@@ -40,6 +41,7 @@ pub fn run(arguments: crate::Arguments) -> Result<()> {
     }));
     ensure!(rustix::process::geteuid().is_root(), "lazulid must run as root");
     KernelTooOld::check()?;
+    Timers::from_environment()?;
     // A daemon that the keeper has started inherits its blocked signals.
     SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM]).thread_unblock()?;
     crate::sys::limit_arenas();
@@ -54,7 +56,8 @@ pub fn run(arguments: crate::Arguments) -> Result<()> {
     let wiring = Wiring::new(root, config.into(), recording, held.remove(secrets::NAME))?;
 
     let mut runtime = tokio::runtime::Builder::new_multi_thread();
-    let runtime = runtime.worker_threads(WORKER_THREADS).max_blocking_threads(BLOCKING_THREADS).enable_all().build()?;
+    runtime.worker_threads(WORKER_THREADS).max_blocking_threads(BLOCKING_THREADS).thread_keep_alive(TIMERS.idle_thread);
+    let runtime = runtime.enable_all().build()?;
     let outcome = runtime.block_on(serve(wiring, inherited, held, predecessor));
     // Dropping the tasks would erase the journal of the requests that a successor must answer.
     std::mem::forget((runtime, lock));

@@ -14,6 +14,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::is_readable;
+use crate::timers::TIMERS;
 
 /// A SETTINGS frame that changes nothing.
 const SETTINGS: [u8; 9] = [0, 0, 0, 4, 0, 0, 0, 0, 0];
@@ -21,8 +22,6 @@ const SETTINGS: [u8; 9] = [0, 0, 0, 4, 0, 0, 0, 0, 0];
 const GOAWAY: [u8; 17] = [0, 0, 8, 7, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0];
 /// systemd must see a connection waiting, to start the daemon for it.
 const ACTIVATION_DELAY: Duration = Duration::from_millis(200);
-/// How long a command waits for a daemon that may be restarting.
-const COMMAND_DELAY: Duration = Duration::from_secs(5);
 const NO_DAEMON: &str = "HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\n\r\n\
     {\"error\": \"no daemon is running; start lazulid\"}";
 /// containerd and the kubelet need one each.
@@ -89,7 +88,7 @@ fn has_hung_up(mut connection: &UnixStream) -> bool {
 fn turn_away(listener: &UnixListener, starting: &Mutex<()>) {
     loop {
         is_readable(listener.as_fd(), None);
-        std::thread::sleep(COMMAND_DELAY);
+        std::thread::sleep(TIMERS.command_wait);
         let _none_is_starting = starting.lock();
         while let Ok((mut connection, _)) = listener.accept() {
             // A socket that is closed with unread data resets the connection.

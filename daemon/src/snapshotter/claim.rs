@@ -22,11 +22,10 @@ use crate::containerd::proto::Kind;
 use crate::containerd::{IMAGE_REF, MANIFEST_DIGEST, SNAPSHOT_REF};
 use crate::node::Resolved;
 use crate::task::{Owned, blocking};
+use crate::timers::TIMERS;
 
 /// How containerd's unpacker starts the names of its snapshots. No pod or container gets such a name.
 pub const EXTRACT_PREFIX: &str = "extract-";
-/// A Prepare holds up containerd's garbage collector, and through it every other Prepare.
-const PLAN_TIMEOUT: Duration = Duration::from_secs(30);
 const RETRY_TIMEOUT: Duration = Duration::from_secs(3);
 /// How long the outcome for an image is kept for the Prepares of its other layers.
 const PLAN_LIFETIME: Duration = Duration::from_secs(60);
@@ -129,7 +128,8 @@ impl Snapshotter {
     }
 
     async fn plan(self: &Arc<Self>, asked: &Snapshot, chain_id: Digest) -> Result<Plan> {
-        let (deadline, containerd) = (Instant::now() + PLAN_TIMEOUT, self.containerd.in_namespace(&asked.namespace));
+        let (deadline, containerd) =
+            (Instant::now() + TIMERS.index_wait, self.containerd.in_namespace(&asked.namespace));
         let mut candidates = timeout_at(deadline, discover::candidates(&containerd, chain_id))
             .await
             .context("containerd did not answer in time")??;

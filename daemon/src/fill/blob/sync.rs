@@ -2,15 +2,12 @@
 
 use std::ops::Range;
 use std::sync::{Arc, Weak};
-use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 
 use super::Blob;
 use crate::task::blocking;
-
-/// Written pages are synced after this long, so that one sync serves many and none slows a start.
-const FLUSH_DELAY: Duration = Duration::from_secs(3);
+use crate::timers::TIMERS;
 
 impl Blob {
     /// Forgets those of these pages that the store turns out not to have.
@@ -50,7 +47,7 @@ impl Blob {
 }
 
 pub(super) async fn flush_later(blob: Weak<Blob>) {
-    tokio::time::sleep(FLUSH_DELAY).await;
+    tokio::time::sleep(TIMERS.sync_delay).await;
     if let Some(blob) = blob.upgrade() {
         blob.flush().await;
     }

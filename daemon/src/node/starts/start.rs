@@ -21,9 +21,9 @@ use crate::mount::resident;
 use crate::node::layers::MountedLayer;
 use crate::root::Root;
 use crate::task::blocking;
+use crate::timers::TIMERS;
 
-/// A start is over when it has read nothing new for this long, or at the latest after `LONGEST`.
-const QUIET: Duration = Duration::from_secs(10);
+/// A start that never goes quiet is over after this long.
 pub const LONGEST: Duration = Duration::from_secs(60);
 /// A container starts at once, but somebody may take their time with a directory that they have mounted.
 const MOUNT_PATIENCE: Duration = Duration::from_secs(600);
@@ -163,7 +163,7 @@ impl Start {
     }
 
     async fn trace_to_the_end(&self) {
-        let patience = if self.head.info.container { QUIET } else { MOUNT_PATIENCE };
+        let patience = if self.head.info.container { TIMERS.trace_quiet } else { MOUNT_PATIENCE };
         loop {
             let grown = self.trace.grown.notified();
             if self.trace.log().pages >= MIN_PAGES || timeout(patience, grown).await.is_err() {
@@ -171,7 +171,7 @@ impl Start {
             }
         }
         let began = Instant::now();
-        let goes_on = || began.elapsed() < LONGEST && self.trace.log().grown_at.elapsed() < QUIET;
+        let goes_on = || began.elapsed() < LONGEST && self.trace.log().grown_at.elapsed() < TIMERS.trace_quiet;
         loop {
             while goes_on() {
                 sleep(SAVE_INTERVAL).await;
