@@ -52,6 +52,7 @@ mod sockets;
 mod sources;
 mod streams;
 mod survival;
+mod takeover;
 mod upgrades;
 mod watching;
 

@@ -59,7 +59,7 @@ pub fn run(arguments: crate::Arguments) -> Result<()> {
     runtime.worker_threads(WORKER_THREADS).max_blocking_threads(BLOCKING_THREADS).thread_keep_alive(TIMERS.idle_thread);
     let runtime = runtime.enable_all().build()?;
     let outcome = runtime.block_on(serve(wiring, inherited, held, predecessor));
-    // Dropping the tasks would erase the journal of the requests that a successor must answer.
+    // Dropping the runtime would wait for blocking work. The lock must last for as long as any thread can answer.
     std::mem::forget((runtime, lock));
     outcome
 }
@@ -95,7 +95,12 @@ async fn serve(
     }
     let Services { node, reporter, snapshotter } = match wiring.start_services(selected).await {
         Ok(services) => services,
-        // The keeper is told to stop, since starting again would fail in the same way.
+        // Nobody watches a start by the keeper, and containers wait. So the keeper is left to try again.
+        Err(error) if resumed && keeper::process::has_started_this_daemon() => {
+            tokio::time::sleep(keeper::RETRY_PAUSE).await;
+            return Err(error);
+        }
+        // Whoever started this daemon sees the error, and decides on the next start.
         Err(error) => {
             let mode = if resumed || frontend.is_needed() { StopMode::Hold } else { StopMode::HoldSecrets };
             let has_nothing = mode == StopMode::HoldSecrets && secrets.repositories().is_empty();
@@ -132,7 +137,7 @@ async fn serve(
                 tracing::warn!("the keeper has died; starting another");
                 if let Err(error) = keeper.replace().await {
                     tracing::error!(error = format!("{error:#}"), "there is no keeper");
-                    tokio::time::sleep(Duration::from_secs(1)).await;
+                    tokio::time::sleep(keeper::RETRY_PAUSE).await;
                 }
             }
         }

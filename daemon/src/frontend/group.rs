@@ -1,12 +1,13 @@
 //! A fanotify group with pre-content events. `nix` makes and marks it. It cannot read those events or deny with
-//! an error code, so `fanotify/protocol.rs` does that.
+//! an error code, so we do that ourselves.
 
 use std::fs::File;
 use std::io;
-use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 use std::path::Path;
 
 use nix::sys::fanotify::{EventFFlags, Fanotify, InitFlags, MarkFlags, MaskFlags};
+use zerocopy::IntoBytes;
 
 /// Linux 6.14's `FAN_PRE_ACCESS`, for which `nix` has no name.
 const PRE_ACCESS: MaskFlags = MaskFlags::from_bits_retain(0x0010_0000);
@@ -27,9 +28,14 @@ pub fn unmark(group: &Fanotify, file: &File) -> io::Result<()> {
     Ok(group.mark(MarkFlags::FAN_MARK_REMOVE, PRE_ACCESS, file, None::<&Path>)?)
 }
 
+/// Answers the oldest event that came with this descriptor number. It fails if there is none.
+pub fn respond(group: impl AsFd, number: RawFd, verdict: u32) -> rustix::io::Result<()> {
+    rustix::io::write(group, [number.cast_unsigned(), verdict].as_bytes()).map(drop)
+}
+
 /// The inodes that a group watches. A deleted file is among them for as long as anything has it open.
-pub fn marked_inodes(group: BorrowedFd<'_>) -> Vec<u64> {
-    let info = std::fs::read_to_string(format!("/proc/self/fdinfo/{}", group.as_raw_fd())).unwrap_or_default();
+pub fn marked_inodes(group: BorrowedFd<'_>) -> io::Result<Vec<u64>> {
+    let info = std::fs::read_to_string(format!("/proc/self/fdinfo/{}", group.as_raw_fd()))?;
     let inodes = info.lines().filter_map(|line| line.strip_prefix("fanotify ino:")?.split(' ').next());
-    inodes.filter_map(|inode| u64::from_str_radix(inode, 16).ok()).collect()
+    Ok(inodes.filter_map(|inode| u64::from_str_radix(inode, 16).ok()).collect())
 }

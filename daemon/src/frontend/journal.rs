@@ -2,6 +2,9 @@
 //!
 //! fanotify never sends a request twice, and FUSE does only from Linux 6.9. So each is read straight into a slot of
 //! a memfd that is held along with the kernel's descriptor: there is no moment at which only this process knows it.
+//!
+//! Only [`Slot::free`] takes a request out. A slot that is merely dropped, as when a start fails halfway, stays taken,
+//! since the kernel still waits for its answer.
 
 use std::fs::File;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -15,7 +18,7 @@ use rustix::fs::{MemfdFlags, memfd_create};
 
 /// Holds a fanotify event with its file's inode number, or a FUSE read or lookup.
 pub const SLOT_SIZE: usize = 128;
-/// When all are taken, no further request is read, so one image's waiting readers would hold up the others'.
+/// When all are taken, no further request is read. `crowding.rs` keeps one image from holding them all for long.
 pub const SLOTS: usize = 16384;
 /// Both protocols start a request with its length, which is never zero. So these bytes mark a slot as taken.
 const LENGTH: usize = 4;
@@ -33,7 +36,8 @@ struct State {
     free: Vec<usize>,
 }
 
-/// One pending request. Drop it after answering.
+/// One pending request.
+#[must_use = "the request stays in the journal until its slot is freed"]
 pub struct Slot {
     journal: Arc<Journal>,
     position: usize,
@@ -84,15 +88,54 @@ impl Journal {
         let outcome = read(record);
         let slot = Slot { journal: self.clone(), position, record: *record };
         drop(state);
-        outcome.map(|()| slot)
+        match outcome {
+            Ok(()) => Ok(slot),
+            // There was no request, or the kernel has failed it.
+            Err(error) => {
+                slot.free();
+                Err(error)
+            }
+        }
     }
 }
 
-impl Drop for Slot {
-    fn drop(&mut self) {
+impl Slot {
+    /// Takes the request out of the journal. The kernel must have been given its answer, or need none.
+    pub fn free(self) {
         let mut state = self.journal.state.lock();
         state.map[self.position * SLOT_SIZE..][..LENGTH].fill(0);
         state.free.push(self.position);
         self.journal.freed.notify_one();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn receive(journal: &Arc<Journal>, byte: u8, outcome: rustix::io::Result<()>) -> rustix::io::Result<Slot> {
+        journal.receive(|record| {
+            record.fill(byte);
+            outcome
+        })
+    }
+
+    fn successor(journal: &Journal) -> (Arc<Journal>, Vec<Slot>) {
+        Journal::open(Some(journal.fd().try_clone_to_owned().unwrap())).unwrap()
+    }
+
+    #[test]
+    fn only_an_answer_takes_a_request_out() {
+        let (first, _) = Journal::open(None).unwrap();
+        receive(&first, 1, Ok(())).unwrap().free();
+        drop(receive(&first, 2, Ok(())));
+        assert!(receive(&first, 3, Err(rustix::io::Errno::AGAIN)).is_err());
+
+        let (failed_start, pending) = successor(&first);
+        drop(pending);
+        let (last, mut pending) = successor(&failed_start);
+        assert_eq!(Vec::from_iter(pending.iter().map(|slot| slot.record[0])), [2]);
+        pending.remove(0).free();
+        assert_eq!(successor(&last).0.pending(), 0);
     }
 }

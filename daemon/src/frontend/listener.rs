@@ -2,6 +2,7 @@
 
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
@@ -13,12 +14,14 @@ use rustix::io::Errno;
 const ERROR_PAUSE: Duration = Duration::from_millis(10);
 
 pub struct Listener {
+    is_stopped: Arc<AtomicBool>,
+    /// Wakes the thread for that.
     stop: Arc<OwnedFd>,
     thread: Option<JoinHandle<()>>,
 }
 
 impl Listener {
-    /// Calls `step` whenever `fd` is readable. It reads at most one request, and tells whether there was one.
+    /// Calls `step` whenever `fd` is readable. It reads at most one request, and tells whether it has. It must not block for long.
     pub fn spawn(
         name: &'static str,
         fd: Arc<impl AsFd + Send + Sync + 'static>,
@@ -26,9 +29,11 @@ impl Listener {
     ) -> Result<Self> {
         let stop = Arc::new(eventfd(0, EventfdFlags::CLOEXEC)?);
         let (stopped, runtime) = (stop.clone(), tokio::runtime::Handle::current());
+        let is_stopped = Arc::new(AtomicBool::new(false));
+        let must_stop = is_stopped.clone();
         let thread = std::thread::Builder::new().name(name.into()).spawn(move || {
             let _runtime = runtime.enter();
-            loop {
+            while !must_stop.load(Relaxed) {
                 match step() {
                     Ok(true) | Err(Errno::INTR) => continue,
                     Ok(false) | Err(Errno::AGAIN) => {}
@@ -46,12 +51,13 @@ impl Listener {
                 }
             }
         })?;
-        Ok(Self { stop, thread: Some(thread) })
+        Ok(Self { is_stopped, stop, thread: Some(thread) })
     }
 }
 
 impl Drop for Listener {
     fn drop(&mut self) {
+        self.is_stopped.store(true, Relaxed);
         rustix::io::write(&self.stop, &1u64.to_ne_bytes()).ok();
         self.thread.take().map(JoinHandle::join);
     }

@@ -28,7 +28,7 @@ pub enum Inherited {
 }
 
 impl Inherited {
-    /// It must run before the process has any descriptor that it will close again; see [`Group::resume`].
+    /// It should run before the process opens further descriptors; see [`Group::resume`].
     pub fn new(held: &mut BTreeMap<String, OwnedFd>) -> Result<Option<Self>> {
         let journal = held.remove(JOURNAL);
         let Some((kind, fd)) = Kind::ALL.into_iter().find_map(|kind| Some((kind, held.remove(kind.name())?))) else {

@@ -38,6 +38,8 @@ pub const SNAPSHOTTER: &str = "snapshotter";
 const DRAINING: u8 = b'd';
 /// A keeper hands over only once its daemon is gone, which may take a moment.
 const HANDOVER_TIMEOUT: Duration = Duration::from_secs(60);
+/// The pause before a keeper or a daemon that has failed to start is started again.
+pub const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
 /// What a stopping daemon tells its keeper to do. If it exits without saying, the keeper starts it again.
 #[derive(Clone, Copy, PartialEq)]
@@ -55,7 +57,10 @@ pub enum StopMode {
 /// The earlier keeper, which carries on until a new one has taken over.
 pub struct Predecessor(Option<UnixStream>);
 
-/// Takes what an earlier process left. Every descriptor that this opens stays open for good: see `Group::resume`.
+/// Takes what an earlier process left.
+///
+/// Every descriptor that this opens stays open for good. A fanotify event could otherwise get its number, which the
+/// next daemon would use at this same step, and so would have to deny that event: see `frontend/fanotify/takeover.rs`.
 pub fn inherit(root: &Root) -> Result<(Descriptors, Predecessor)> {
     let stored = sd_notify::listen_fds_with_names().into_iter().flatten();
     let stored: Descriptors = stored.filter_map(|(fd, name)| Some((name, crate::sys::adopt(fd)?))).collect();
@@ -158,9 +163,18 @@ impl Keeper {
         if mode == StopMode::Exit {
             self.channel.write_all(&[mode as u8]).ok();
             self.died().await;
-        } else if self.channel.write_all(&[mode as u8]).is_err() {
-            self.replace().await?;
-            self.channel.write_all(&[mode as u8])?;
+            return Ok(());
+        }
+        while self.channel.write_all(&[mode as u8]).is_err() {
+            match self.replace().await {
+                Ok(()) => {}
+                // An exit now would close the kernel's descriptor under running containers.
+                Err(error) if mode == StopMode::Hold => {
+                    tracing::error!(error = format!("{error:#}"), "cannot stop before there is a keeper");
+                    tokio::time::sleep(RETRY_PAUSE).await;
+                }
+                Err(error) => return Err(error),
+            }
         }
         Ok(())
     }

@@ -36,6 +36,11 @@ struct Holder {
     descriptors: Descriptors,
 }
 
+/// Whether this daemon was started by a keeper, whose variable it then has.
+pub fn has_started_this_daemon() -> bool {
+    std::env::var_os(ORDERS).is_some()
+}
+
 /// The keeper's `main`.
 pub fn main() -> Result<()> {
     // No signal that stops the daemon, or its terminal or process group, may take the descriptors with it.
@@ -124,6 +129,7 @@ impl Holder {
 
     /// Whether leaving would let someone read zeros. It matters once the state directory has been deleted.
     fn guards_a_file(&self) -> bool {
-        self.descriptors.get(Kind::Fanotify.name()).is_some_and(|group| !marked_inodes(group.as_fd()).is_empty())
+        let Some(group) = self.descriptors.get(Kind::Fanotify.name()) else { return false };
+        !marked_inodes(group.as_fd()).is_ok_and(|inodes| inodes.is_empty())
     }
 }

@@ -2,10 +2,10 @@
 
 use std::collections::HashMap;
 use std::path::PathBuf;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use erofs_blob::Hash;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
@@ -67,6 +67,8 @@ pub struct Layers {
     catalog: Arc<Catalog>,
     frontend: Arc<dyn Frontend>,
     mounted: tokio::sync::Mutex<HashMap<Hash, Arc<MountedLayer>>>,
+    /// The daemon is stopping, and has decided whether the kernel's descriptor is kept.
+    is_closed: AtomicBool,
     /// The layers whose mounts could not be taken over.
     lost: Vec<Hash>,
 }
@@ -113,7 +115,7 @@ impl Layers {
         for note in root.list(Dir::Layers)?.into_iter().filter(|name| name.contains('.')) {
             std::fs::remove_file(root.entry(Dir::Layers, note)).ok();
         }
-        let layers = Self { root, catalog, frontend, mounted: mounted.into(), lost };
+        let layers = Self { root, catalog, frontend, mounted: mounted.into(), is_closed: false.into(), lost };
         if !layers.lost.is_empty() {
             tracing::error!(
                 images = ?layers.lost_images(),
@@ -145,6 +147,7 @@ impl Layers {
         let new = crate::unique::without_repeats(layers.iter().map(|layer| (layer.metadata_key, layer)));
         let new: Vec<_> = new.into_iter().filter(|layer| !is_mounted(layer)).map(|layer| self.prepare(layer)).collect();
         if !new.is_empty() {
+            ensure!(!self.is_closed.load(SeqCst), "lazulid is stopping, so try again");
             let (new, steps): (Vec<_>, Vec<_>) =
                 stream::iter(new).buffered(PARALLEL_PREPARATIONS).try_collect().await?;
             match helper::run(steps).await {
@@ -211,6 +214,11 @@ impl Layers {
         for blob in idle.iter().filter_map(|layer| layer.blob.as_ref()) {
             blob.flush().await;
         }
+    }
+
+    /// Mounts nothing from now on. A later mount could outlive the kernel's descriptor, and on fanotify give zeros.
+    pub fn close(&self) {
+        self.is_closed.store(true, SeqCst);
     }
 
     pub async fn keys(&self) -> Vec<Hash> {

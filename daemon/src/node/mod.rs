@@ -112,6 +112,7 @@ impl Node {
 
     /// Syncs the cache, and tells whether the kernel still needs a daemon.
     pub async fn stop(&self) -> bool {
+        self.holds.layers.close();
         self.forget_unmounted().await;
         self.holds.layers.sweep().await;
         self.flush().await;

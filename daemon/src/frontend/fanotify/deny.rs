@@ -4,17 +4,18 @@ use std::os::fd::OwnedFd;
 
 use anyhow::Result;
 use rustix::event::{PollFd, PollFlags, poll};
-use zerocopy::IntoBytes;
 
 use super::protocol::{DENY, EVENT_SIZE, Event};
+use crate::frontend::group::respond;
 use crate::frontend::journal::{Journal, SLOT_SIZE};
 use crate::sys;
 
 /// Denies what the daemon left unanswered, and then every new event. It returns only with an error.
 pub fn deny_all(group: OwnedFd, journal: Option<OwnedFd>) -> Result<()> {
-    let deny = |event: &Event| rustix::io::write(&group, [event.fd.get().cast_unsigned(), DENY].as_bytes()).ok();
+    let deny = |event: &Event| respond(&group, event.fd.get(), DENY).ok();
     for slot in Journal::open(journal)?.1 {
         deny(Event::of(&slot.record));
+        slot.free();
     }
     loop {
         let mut record = [0; SLOT_SIZE];

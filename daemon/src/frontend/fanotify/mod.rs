@@ -4,9 +4,9 @@
 
 mod deny;
 mod protocol;
+mod takeover;
 
-use std::fs::File;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,20 +15,21 @@ use anyhow::{Context, Result};
 use erofs_blob::Hash;
 use futures_util::FutureExt;
 use prometheus_client::metrics::counter::Counter;
-use rustix::io::fcntl_dupfd_cloexec;
 use rustix::mount::{MountFlags, mount_remount};
 use rustix::process::{Resource, getrlimit};
-use zerocopy::{IntoBytes, transmute_mut};
+use zerocopy::transmute_mut;
 
 pub use self::deny::deny_all;
-use self::protocol::{ALLOW, DENY, EVENT_SIZE, Event};
-use super::group::{self, marked_inodes};
+use self::protocol::{ALLOW, DENY, EVENT_SIZE, Event, respond};
+pub use self::takeover::Group;
+use self::takeover::Unanswered;
+use super::group::marked_inodes;
 use super::health::Health;
-use super::journal::{Journal, SLOT_SIZE, SLOTS, Slot};
+use super::journal::{Journal, SLOTS, Slot};
 use super::listener::Listener;
 use super::sparse::{Access, SparseCache};
 use super::{Frontend, JOURNAL, Kind, Mountable, OpenBlobs};
-use crate::fill::Blobs;
+use crate::fill::{Blob, Blobs};
 use crate::mount::{Erofs, is_erofs, preload};
 use crate::root::{Dir, Root};
 use crate::sys;
@@ -51,34 +52,6 @@ struct Limits {
     while_loading: usize,
 }
 
-/// A group, and the events that an earlier process read from it but did not answer.
-pub struct Group {
-    fd: Arc<nix::sys::fanotify::Fanotify>,
-    journal: Arc<Journal>,
-    stale: Vec<(Slot, Option<OwnedFd>)>,
-}
-
-impl Group {
-    pub fn new() -> Result<Self> {
-        crate::kernel::check_pre_content_events()?;
-        Self::resume(group::create().context("this kernel lacks fanotify permission events")?.into(), None)
-    }
-
-    /// An answer names its event by descriptor number, and the kernel applies it to the oldest event with that number.
-    /// If a new event got the number of an unanswered old one, our answer would let the old reader read a hole. So
-    /// those numbers are kept occupied until their events are answered.
-    /// This must run before the process has any descriptor that it will close again.
-    pub fn resume(fd: OwnedFd, journal: Option<OwnedFd>) -> Result<Self> {
-        let (journal, stale) = Journal::open(journal)?;
-        let occupy = |slot: Slot| {
-            let number = Event::of(&slot.record).fd.get();
-            let copy = fcntl_dupfd_cloexec(&fd, number).ok();
-            (slot, copy.filter(|copy| copy.as_raw_fd() == number))
-        };
-        Ok(Self { stale: stale.into_iter().map(occupy).collect(), fd: Arc::new(sys::adopt_fanotify(fd)), journal })
-    }
-}
-
 pub struct Fanotify {
     server: Arc<Server>,
     _listener: Listener,
@@ -98,7 +71,7 @@ impl Fanotify {
         root: &Root,
         open_blobs: OpenBlobs<'_>,
         requests: Counter,
-        Group { fd, journal, stale }: Group,
+        Group { fd, journal, unanswered }: Group,
     ) -> Result<Self> {
         let cache = SparseCache::new(root.dir(Dir::Data), Access::Watched(fd.clone()));
         let server = Arc::new(Server {
@@ -111,11 +84,13 @@ impl Fanotify {
         });
         let descriptors =
             getrlimit(Resource::Nofile).current.and_then(|most| most.try_into().ok()).unwrap_or(usize::MAX);
-        let while_loading = (descriptors / 2 + stale.len()).min(SLOTS - 1);
-        let limits =
-            Limits { usual: ((descriptors / 4).min(USUAL_PENDING) + stale.len()).min(while_loading), while_loading };
-        for (slot, number) in stale {
-            tokio::spawn(server.clone().serve(slot, number, false));
+        let while_loading = (descriptors / 2 + unanswered.len()).min(SLOTS - 1);
+        let limits = Limits {
+            usual: ((descriptors / 4).min(USUAL_PENDING) + unanswered.len()).min(while_loading),
+            while_loading,
+        };
+        for Unanswered { slot, occupant } in unanswered {
+            tokio::spawn(server.clone().serve(slot, occupant, false));
         }
         let reader = server.clone();
         Ok(Self { server, _listener: Listener::spawn("fanotify", fd, move || reader.step(limits))? })
@@ -134,7 +109,12 @@ impl Server {
             Ok(())
         })?;
         self.requests.inc();
-        let (Some(fd), event) = (file, Event::of(&slot.record)) else { return Ok(true) };
+        let Some(fd) = file else {
+            // An event without a descriptor takes no answer.
+            slot.free();
+            return Ok(true);
+        };
+        let event = Event::of(&slot.record);
 
         self.cache.offer_unwatched(event.inode.get(), &fd);
         let loaded = self.cache.loaded(&self.blobs, event.inode.get());
@@ -178,11 +158,12 @@ impl Server {
             .map(drop)
     }
 
-    async fn blobs_in_use(&self) -> Result<Vec<Arc<crate::fill::Blob>>> {
+    /// The blobs of all files that can raise an event. It fails if one of them cannot be served.
+    async fn blobs_in_use(&self) -> Result<Vec<Arc<Blob>>> {
         let mut blobs = Vec::new();
-        for (key, _) in self.blobs.list()? {
-            if self.blobs.pages(key).is_some() && sys::is_open_elsewhere(&File::open(self.cache.path(key))?) {
-                blobs.push(self.blobs.for_kernel(key).await?);
+        for inode in marked_inodes(self.group.as_fd())? {
+            if self.cache.may_be_open(inode) {
+                blobs.push(self.cache.find(&self.blobs, inode).await?.0);
             }
         }
         Ok(blobs)
@@ -190,10 +171,9 @@ impl Server {
 
     /// The slot is freed before the descriptor, so that no stale slot ever names a newer event's number.
     fn answer(&self, slot: Slot, fd: Option<OwnedFd>, verdict: u32) {
-        let response = [Event::of(&slot.record).fd.get().cast_unsigned(), verdict];
-        // It fails if the reader was killed, or if an earlier process did answer.
-        rustix::io::write(&self.group, response.as_bytes()).ok();
-        drop(slot);
+        // It fails if an earlier process did answer.
+        respond(&self.group, Event::of(&slot.record).fd.get(), verdict).ok();
+        slot.free();
         drop(fd);
     }
 }
@@ -240,6 +220,8 @@ impl Frontend for Fanotify {
     }
 
     fn is_needed(&self) -> bool {
-        marked_inodes(self.server.group.as_fd()).into_iter().any(|inode| self.server.cache.may_be_open(inode))
+        // In doubt the group stays open, since closing it would give readers zeros.
+        let Ok(marked) = marked_inodes(self.server.group.as_fd()) else { return true };
+        marked.into_iter().any(|inode| self.server.cache.may_be_open(inode))
     }
 }

@@ -143,9 +143,10 @@ impl Server {
     }
 
     fn dispatch(self: &Arc<Self>, slot: Slot) {
-        let Some(request) = Request::parse(&slot.record) else { return };
+        // A slot is larger than all that is parsed, so this never fails.
+        let Some(request) = Request::parse(&slot.record) else { return slot.free() };
         let reply = match request.operation {
-            Operation::Notice => return,
+            Operation::Notice => return slot.free(),
             Operation::Init => Ok(protocol::init_reply()),
             Operation::StatFs => Ok(protocol::statfs_reply()),
             Operation::Trivial | Operation::Release => Ok(Vec::new()),
@@ -199,10 +200,11 @@ impl Server {
         blocking(move || Ok(file.file.read_exact_at(&mut bytes, offset).map(|()| bytes)?)).await
     }
 
-    fn reply(&self, _answered: Slot, unique: u64, reply: Result<Vec<u8>, Errno>) {
+    fn reply(&self, slot: Slot, unique: u64, reply: Result<Vec<u8>, Errno>) {
         let (error, body) = reply.map_or_else(|error| (-error.raw_os_error(), Vec::new()), |body| (0, body));
         // It fails if an earlier process did answer.
         send(&self.device, unique, error, &body).ok();
+        slot.free();
     }
 }
 
