@@ -1,5 +1,6 @@
 //! The ways a kernel can ask for pages. A frontend speaks one protocol, and leaves everything else to `fill`.
 
+mod crowding;
 mod fanotify;
 mod fscache;
 mod fuse;

@@ -9,7 +9,7 @@ use std::ops::Range;
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, anyhow, bail, ensure};
 use erofs_blob::{Hash, Table};
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, watch};
@@ -65,6 +65,8 @@ pub struct Blob {
     searched: OnceLock<(watch::Receiver<()>, tokio::time::Instant)>,
     syncing: tokio::sync::Mutex<()>,
     is_complete: watch::Sender<bool>,
+    /// Each waiting reader has a receiver, and gives up at a change.
+    readers: watch::Sender<()>,
     /// Each download of the whole layer that will fill it has a clone of this.
     pub(super) layer_downloads: Arc<()>,
 }
@@ -139,6 +141,7 @@ impl Blob {
                 searched: OnceLock::new(),
                 syncing: Default::default(),
                 is_complete: watch::Sender::new(is_complete),
+                readers: watch::Sender::new(()),
                 layer_downloads: Arc::default(),
             }
         }))
@@ -185,9 +188,17 @@ impl Blob {
     /// Returns once these pages are in the store, or fails by the deadline. Failures are logged and counted here.
     pub async fn demand(self: &Arc<Self>, pages: Range<u32>) -> Result<()> {
         let (metrics, mut wait) = (&self.reads.metrics, Wait::new());
+        let mut turned_away = self.readers.subscribe();
         self.searched_unless_cached(&pages).await;
         self.fetch_start_files(&pages);
-        let outcome = self.wait_for(&pages, &mut wait).await;
+        let outcome = tokio::select! {
+            biased;
+            outcome = self.wait_for(&pages, &mut wait) => outcome,
+            _ = turned_away.changed() => {
+                metrics.failed_reads.inc();
+                return Err(anyhow!("too many reads wait for this blob"));
+            }
+        };
         if wait.is_local != Some(true) {
             metrics.misses.inc();
             self.reads.traces.note_wait(self.key, wait.since);
@@ -199,6 +210,17 @@ impl Blob {
             tracing::error!(blob = %self.key, ?pages, %error, "a read fails");
         }
         outcome
+    }
+
+    pub fn waiting_readers(&self) -> usize {
+        self.readers.receiver_count()
+    }
+
+    /// Fails every read that waits now.
+    pub fn turn_readers_away(&self) {
+        let reads = self.waiting_readers();
+        tracing::error!(blob = %self.key, reads, "a read fails, with all others of its layer: so many wait that they hold up other images");
+        self.readers.send_replace(());
     }
 
     /// Like [`Blob::demand`], for one who is no reader.

@@ -23,6 +23,7 @@ pub use self::deny::deny_all;
 use self::protocol::{ALLOW, DENY, EVENT_SIZE, Event, respond};
 pub use self::takeover::Group;
 use self::takeover::Unanswered;
+use super::crowding::Crowding;
 use super::group::marked_inodes;
 use super::health::Health;
 use super::journal::{Journal, SLOTS, Slot};
@@ -35,8 +36,6 @@ use crate::root::{Dir, Root};
 use crate::sys;
 
 const USUAL_PENDING: usize = SLOTS / 2;
-/// While the journal is full, how often the listener checks whether a blob has begun to load. See [`Limits`].
-const LOADING_POLL: Duration = Duration::from_millis(20);
 
 /// A reader that has overtaken the preloader waits this long for it. It would otherwise go on to ask for each page alone.
 const HEAD_START: Duration = Duration::from_millis(1);
@@ -93,13 +92,17 @@ impl Fanotify {
             tokio::spawn(server.clone().serve(slot, occupant, false));
         }
         let reader = server.clone();
-        Ok(Self { server, _listener: Listener::spawn("fanotify", fd, move || reader.step(limits))? })
+        let mut crowding = Crowding::default();
+        Ok(Self { server, _listener: Listener::spawn("fanotify", fd, move || reader.step(limits, &mut crowding))? })
     }
 }
 
 impl Server {
-    fn step(self: &Arc<Self>, limits: Limits) -> rustix::io::Result<bool> {
-        while !self.journal.falls_below(if self.blobs.is_loading() { SLOTS } else { limits.usual }, LOADING_POLL) {}
+    fn step(self: &Arc<Self>, limits: Limits, crowding: &mut Crowding) -> rustix::io::Result<bool> {
+        let limit = if self.blobs.is_loading() { SLOTS } else { limits.usual };
+        if !crowding.has_room(&self.journal, limit, &self.blobs) {
+            return Ok(false);
+        }
         let mut file = None;
         let slot = self.journal.receive(|record| {
             rustix::io::read(&self.group, &mut record[..EVENT_SIZE])?;

@@ -22,6 +22,7 @@ use rustix::mount::{MountFlags, UnmountFlags, mount, unmount};
 use zerocopy::IntoBytes;
 
 use self::protocol::{Operation, OutHeader, Request};
+use super::crowding::Crowding;
 use super::health::Health;
 use super::journal::{Journal, SLOTS, Slot};
 use super::listener::Listener;
@@ -84,11 +85,12 @@ impl Fuse {
         });
         stale.into_iter().for_each(|slot| server.dispatch(slot));
         let (reader, mut overflow) = (server.clone(), vec![0; protocol::MIN_READ_BUFFER]);
+        let mut crowding = Crowding::default();
         Ok(Self {
             server,
             mountpoint,
             looped,
-            _listener: Listener::spawn("fuse", device, move || reader.step(&mut overflow))?,
+            _listener: Listener::spawn("fuse", device, move || reader.step(&mut overflow, &mut crowding))?,
         })
     }
 }
@@ -128,8 +130,10 @@ fn handle(key: Hash) -> u64 {
 }
 
 impl Server {
-    fn step(self: &Arc<Self>, overflow: &mut [u8]) -> rustix::io::Result<bool> {
-        self.journal.falls_below(SLOTS, Duration::MAX);
+    fn step(self: &Arc<Self>, overflow: &mut [u8], crowding: &mut Crowding) -> rustix::io::Result<bool> {
+        if !crowding.has_room(&self.journal, SLOTS, &self.blobs) {
+            return Ok(false);
+        }
         let slot = self.journal.receive(|record| {
             rustix::io::readv(&self.device, &mut [IoSliceMut::new(record), IoSliceMut::new(overflow)]).map(drop)
         });
@@ -197,7 +201,14 @@ impl Server {
         if cached == Ok(len) {
             return Ok(bytes);
         }
-        blocking(move || Ok(file.file.read_exact_at(&mut bytes, offset).map(|()| bytes)?)).await
+        // Thousands of reads may queue for a thread, and should hold no buffer meanwhile.
+        drop(bytes);
+        blocking(move || {
+            let mut bytes = vec![0; len];
+            file.file.read_exact_at(&mut bytes, offset)?;
+            Ok(bytes)
+        })
+        .await
     }
 
     fn reply(&self, slot: Slot, unique: u64, reply: Result<Vec<u8>, Errno>) {
