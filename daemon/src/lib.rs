@@ -12,6 +12,7 @@ pub mod config;
 pub mod containerd;
 mod control;
 mod daemon;
+mod file_tree;
 mod fill;
 pub mod frontend;
 mod keeper;
@@ -33,6 +34,8 @@ mod unique;
 
 pub use arguments::Arguments;
 pub use daemon::run;
+#[doc(hidden)]
+pub use file_tree::remove_tree;
 pub use kernel::KernelTooOld;
 pub use logging::show_warnings;
 pub use short_path::ShortPath;
@@ -45,6 +48,8 @@ pub fn run_as_child() -> Option<anyhow::Result<()>> {
         mount::idmap::ARGUMENT => mount::idmap::main,
         mount::preload::ARGUMENT => mount::preload::main,
         mount::resident::ARGUMENT => mount::resident::main,
+        mount::unmount::ARGUMENT => mount::unmount::main,
+        frontend::probe::ARGUMENT => frontend::probe::main,
         _ => return None,
     };
     sys::close_inherited();

@@ -14,6 +14,7 @@ macro_rules! e2e {
 mod certificates;
 mod completing;
 mod conformance;
+mod containment;
 mod credentials;
 mod culling;
 mod debian;

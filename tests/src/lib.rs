@@ -99,5 +99,8 @@ impl Scratch {
 impl Drop for Scratch {
     fn drop(&mut self) {
         self.unmount_all();
+        // A test that has failed may have left directories that are nested too deeply for `TempDir`.
+        self.0.disable_cleanup(true);
+        lazulid::remove_tree(self.0.path()).ok();
     }
 }

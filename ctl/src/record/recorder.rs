@@ -104,5 +104,10 @@ impl Drop for Recorder {
             kill_process(Pid::from_child(&self.process), Signal::TERM).ok();
         }
         self.process.wait().ok();
+        // The container has written in there, perhaps deeper than `TempDir` can delete.
+        self.directory.disable_cleanup(true);
+        if let Err(error) = lazulid::remove_tree(self.directory.path()) {
+            eprintln!("lazuli: warning: cannot delete {}: {error}", self.directory().display());
+        }
     }
 }

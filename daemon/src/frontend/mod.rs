@@ -21,6 +21,7 @@ use erofs_blob::Hash;
 
 pub(crate) use self::fanotify::deny_all;
 pub use self::fscache::DEVICE as CACHEFILES_DEVICE;
+pub(crate) use self::fuse::probe;
 pub(crate) use self::group::marked_inodes;
 use self::health::Health;
 pub(crate) use self::select::{Inherited, Selected, Selector};
@@ -57,8 +58,8 @@ pub(crate) trait Frontend: Send + Sync {
     fn health(&self) -> &Health;
     /// Gets ready to serve a layer, and says how to mount it.
     fn prepare(&self, layer: &Mountable<'_>) -> Result<Erofs>;
-    /// Called once the blob of the layer that is mounted on `target` is complete. It blocks.
-    fn on_complete(&self, _blob: Hash, _target: &Path) {}
+    /// Called once the blob of a mounted layer is complete. It blocks.
+    fn on_complete(&self, _blob: Hash) {}
     /// Whether the kernel may still ask for pages, although we have nothing mounted.
     fn is_needed(&self) -> bool;
     /// Undoes what it set up outside this process, once nothing needs it.

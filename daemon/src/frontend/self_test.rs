@@ -8,7 +8,7 @@ use erofs_blob::{Hash, Layer, LayerIndex, PAGE_SIZE, Tree};
 
 use super::{Frontend, Mountable};
 use crate::fill::Blobs;
-use crate::mount::{Erofs, Step, helper};
+use crate::mount::{Erofs, Step, helper, unmount};
 use crate::root::{self, Dir, Durability, Root};
 
 /// Several segments, so that a read misses next to pages that are cached.
@@ -81,7 +81,8 @@ pub async fn file_mounts(root: &Root) -> Result<()> {
 
 async fn mount_and(erofs: Erofs, target: PathBuf, read: impl FnOnce(PathBuf) -> Step) -> Result<()> {
     let outcome = helper::run(vec![Step::Erofs { erofs, target: target.clone() }, read(target.join("file"))]).await;
-    crate::mount::remove(&target).and(outcome.map(drop))
+    unmount::remove(vec![target]).await?.torn_down().await;
+    outcome.map(drop)
 }
 
 fn index_of(contents: &[u8]) -> Result<(LayerIndex, Vec<u8>)> {

@@ -8,11 +8,12 @@ use std::fs::File;
 use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
+use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use erofs_blob::Hash;
 use rustix::io::Errno;
-use rustix::mount::{MountFlags, UnmountFlags, mount, unmount};
+use rustix::mount::{MountFlags, UnmountFlags, mount, mount_remount, unmount};
 use tokio::io::AsyncWriteExt;
 
 use super::{Erofs, SOURCE, Step, loop_device, readahead};
@@ -21,6 +22,9 @@ use super::{Erofs, SOURCE, Step, loop_device, readahead};
 pub const ARGUMENT: &str = "--internal-mount";
 /// The kernel takes one page of options.
 const MAX_OPTIONS: usize = 4095;
+/// A mount that is being torn down keeps its fsid for a moment after sysfs has stopped showing it.
+const FSID_ATTEMPTS: usize = 50;
+const FSID_PAUSE: Duration = Duration::from_millis(20);
 
 /// For each step, the name of the new mount's readahead setting, if it has one.
 type Outcome = Result<Vec<Option<String>>, String>;
@@ -51,6 +55,17 @@ fn perform(step: &Step) -> Result<Option<String>> {
         }
         Step::Overlay { lowers, target } => mount_overlay(lowers, target).map(|()| None),
         Step::Remap { uids, gids, binds } => super::idmap::bind(uids, gids, binds).map(|()| None),
+        Step::ReadDirectly { target } => {
+            if super::is_erofs(target) {
+                mount_remount(target, MountFlags::RDONLY, "directio").ok();
+            }
+            Ok(None)
+        }
+        Step::Unmount { target } => match unmount(target, UnmountFlags::NOFOLLOW) {
+            Ok(()) => Ok(None),
+            Err(Errno::BUSY) => bail!("{0} is in use; `fuser -vm {0}` shows by what", target.display()),
+            Err(error) => bail!("cannot unmount {}: {error}", target.display()),
+        },
         Step::Compare { file, hash } => {
             ensure!(
                 Hash::of(&std::fs::read(file).context("a cold read failed")?) == *hash,
@@ -79,7 +94,15 @@ fn mount_erofs(erofs: &Erofs, target: &Path) -> Result<()> {
             if *name_first && attempt().is_ok() {
                 unmount(target, UnmountFlags::DETACH)?;
             }
-            attempt()
+            let mut outcome = attempt();
+            for _ in 0..FSID_ATTEMPTS {
+                if outcome != Err(Errno::EXIST) {
+                    break;
+                }
+                std::thread::sleep(FSID_PAUSE);
+                outcome = attempt();
+            }
+            outcome
         }
         Erofs::Files { metadata, data, looped: true, .. } => {
             let (metadata, data) =

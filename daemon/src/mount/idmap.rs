@@ -9,7 +9,7 @@ use std::process::{Command, Stdio};
 use anyhow::{Context, Result};
 use nix::sched::{CloneFlags, unshare};
 use rustix::fs::CWD;
-use rustix::mount::{MoveMountFlags, OpenTreeFlags, move_mount, open_tree};
+use rustix::mount::{MoveMountFlags, OpenTreeFlags, UnmountFlags, move_mount, open_tree, unmount};
 
 use crate::sys;
 
@@ -19,12 +19,14 @@ pub const ARGUMENT: &str = "--internal-userns";
 /// Ranges of IDs, each as its start in the container, its start on the host, and its length.
 pub type Map = Vec<[u32; 3]>;
 
-/// Mounts each source on its target with the owners of its files shifted.
+/// Mounts each source on its target with the owners of its files shifted. It runs in the helper.
 pub fn bind(uids: &Map, gids: &Map, binds: &[(PathBuf, PathBuf)]) -> Result<()> {
     let namespace = user_namespace(uids, gids).context("cannot make a user namespace with this ID mapping")?;
     for (source, target) in binds {
-        super::remove(target)?;
-        std::fs::create_dir(target)?;
+        while unmount(target, UnmountFlags::DETACH | UnmountFlags::NOFOLLOW).is_ok() {}
+        if !target.exists() {
+            std::fs::create_dir(target)?;
+        }
         let tree = open_tree(CWD, source, OpenTreeFlags::OPEN_TREE_CLONE | OpenTreeFlags::OPEN_TREE_CLOEXEC)?;
         sys::set_idmap(tree.as_fd(), namespace.as_fd())
             .context("this kernel cannot make an idmapped mount of a layer")?;

@@ -7,12 +7,11 @@ pub mod preload;
 mod readahead;
 pub mod resident;
 pub mod table;
+pub mod unmount;
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
 use erofs_blob::Hash;
-use rustix::mount::{UnmountFlags, unmount};
 use serde::{Deserialize, Serialize};
 
 pub use self::loop_device::hide_from_udev;
@@ -52,6 +51,14 @@ pub enum Step {
         gids: idmap::Map,
         binds: Vec<(PathBuf, PathBuf)>,
     },
+    /// Has a layer's mount read past its data file's page cache from now on. A kernel that cannot is no error.
+    ReadDirectly {
+        target: PathBuf,
+    },
+    /// Fails if the mount is in use.
+    Unmount {
+        target: PathBuf,
+    },
     Compare {
         file: PathBuf,
         hash: Hash,
@@ -62,14 +69,6 @@ pub enum Step {
     },
 }
 
-/// Detaches what is mounted on a directory of ours, and removes the directory.
-pub fn remove(target: &Path) -> Result<()> {
-    while unmount(target, UnmountFlags::DETACH | UnmountFlags::NOFOLLOW).is_ok() {}
-    match std::fs::remove_dir(target) {
-        Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(()),
-        outcome => outcome.with_context(|| format!("cannot remove {}", target.display())),
-    }
-}
 /// Whether EROFS is mounted on a directory. It asks nothing of the daemon.
 pub fn is_erofs(target: &Path) -> bool {
     rustix::fs::statfs(target).is_ok_and(|filesystem| filesystem.f_type == EROFS_MAGIC)

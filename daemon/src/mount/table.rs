@@ -9,6 +9,7 @@ pub struct Mount {
     pub source: String,
     pub target: PathBuf,
     pub filesystem: String,
+    pub options: String,
 }
 
 /// All mounts, in the order they were made.
@@ -20,6 +21,7 @@ pub fn read() -> std::io::Result<Vec<Mount>> {
             source: text(fields.next()?),
             target: OsString::from_vec(fields.next()?).into(),
             filesystem: text(fields.next()?),
+            options: text(fields.next()?),
         })
     };
     Ok(std::fs::read("/proc/self/mounts")?.split(|&byte| byte == b'\n').filter_map(parse).collect())

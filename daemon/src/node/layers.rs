@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use crate::catalog::{Catalog, Layer};
 use crate::fill::Blob;
 use crate::frontend::{Frontend, Kind, Mountable};
-use crate::mount::{self, SmallReadahead, Step, helper, preload, table};
+use crate::mount::{self, Erofs, SmallReadahead, Step, helper, preload, table, unmount};
 use crate::root::{Dir, Root};
 use crate::task::blocking;
 
@@ -79,24 +79,25 @@ impl Layers {
     pub async fn adopt(root: Root, catalog: Arc<Catalog>, frontend: Arc<dyn Frontend>, resumed: bool) -> Result<Self> {
         let (mounts, blobs) = (table::read()?, frontend.blobs());
         let (mut mounted, mut lost) = (HashMap::new(), Vec::new());
+        let mut unusable = Vec::new();
         let cached: Vec<Hash> = blobs.list()?.into_iter().map(|(key, _)| key).collect();
         for name in root.list(Dir::Layers)? {
             let path = root.entry(Dir::Layers, &name);
-            let Some(key) = name.parse::<Hash>().ok().filter(|_| mounts.iter().any(|mount| mount.target == path))
+            let (Ok(key), Some(mount)) = (name.parse::<Hash>(), mounts.iter().rfind(|mount| mount.target == path))
             else {
                 std::fs::remove_dir(&path).ok();
                 continue;
             };
             SmallReadahead::restore(&path);
             let Some(layer) = catalog.layer(key) else {
-                mount::remove(&path)?;
+                unusable.push(path);
                 continue;
             };
             let has_file = layer.pages == 0 || cached.contains(&layer.data_key) || frontend.kind() == Kind::Fscache;
             let blob = if layer.pages > 0 && has_file { blobs.get(layer.data_key).await.ok() } else { None };
             if resumed && (blob.is_some() || layer.pages == 0) {
                 let layer = MountedLayer::new(key, path, blob, true);
-                watch_completion(&frontend, &layer);
+                watch_completion(&frontend, &layer, mount.options.split(',').any(|option| option == "directio"));
                 mounted.insert(key, Arc::new(layer));
             } else {
                 // On fanotify this marks the file again, so that whoever still uses the old mount reads no further zeros.
@@ -107,9 +108,13 @@ impl Layers {
                         blob: blob.as_ref(),
                     })
                     .ok();
-                mount::remove(&path)?;
+                unusable.push(path);
                 lost.push(key);
             }
+        }
+        // What stays mounted here is tried again before its layer is next used.
+        if let Err(error) = unmount::remove(unusable).await {
+            tracing::warn!(error = format!("{error:#}"), "cannot unmount a layer");
         }
         // These readahead notes are of mounts that a reboot ended. The settings that they name may now be other mounts'.
         for note in root.list(Dir::Layers)?.into_iter().filter(|name| name.contains('.')) {
@@ -145,43 +150,47 @@ impl Layers {
         let is_mounted =
             |layer: &Layer| mounted.get(&layer.metadata_key).is_some_and(|known| mount::is_erofs(&known.path));
         let new = crate::unique::without_repeats(layers.iter().map(|layer| (layer.metadata_key, layer)));
-        let new: Vec<_> = new.into_iter().filter(|layer| !is_mounted(layer)).map(|layer| self.prepare(layer)).collect();
+        let new: Vec<_> = new.into_iter().filter(|layer| !is_mounted(layer)).collect();
         if !new.is_empty() {
-            ensure!(!self.is_closed.load(SeqCst), "lazulid is stopping, so try again");
-            let (new, steps): (Vec<_>, Vec<_>) =
-                stream::iter(new).buffered(PARALLEL_PREPARATIONS).try_collect().await?;
-            match helper::run(steps).await {
-                Ok(settings) => {
-                    for (layer, readahead) in new.into_iter().zip(settings) {
-                        watch_completion(&self.frontend, &layer);
-                        *mounted.entry(layer.key).or_insert(layer.into()).readahead.lock() = readahead;
-                    }
-                }
-                Err(error) => {
-                    return blocking(move || new.iter().try_for_each(|layer| mount::remove(&layer.path)))
-                        .await
-                        .and(Err(error));
-                }
+            for (layer, readahead) in self.mount(&new).await? {
+                *mounted.entry(layer.key).or_insert(layer.into()).readahead.lock() = readahead;
             }
         }
         Ok(layers.iter().filter_map(|layer| mounted.get(&layer.metadata_key).cloned()).collect())
     }
 
-    async fn prepare(&self, layer: &Layer) -> Result<(MountedLayer, Step)> {
+    /// Mounts all of these layers or none. Each comes with the name of its readahead setting.
+    async fn mount(&self, layers: &[&Layer]) -> Result<Vec<(MountedLayer, Option<String>)>> {
+        ensure!(!self.is_closed.load(SeqCst), "lazulid is stopping, so try again");
+        let paths = Vec::from_iter(layers.iter().map(|layer| self.root.entry(Dir::Layers, layer.metadata_key)));
+        // An earlier process's helper may have finished a mount after that process died.
+        unmount::remove(paths.clone()).await?;
+        let preparations = Vec::from_iter(layers.iter().map(|layer| self.prepare(layer)));
+        let (new, ways): (Vec<_>, Vec<_>) =
+            stream::iter(preparations).buffered(PARALLEL_PREPARATIONS).try_collect().await?;
+        let are_direct = Vec::from_iter(ways.iter().map(|erofs| matches!(erofs, Erofs::Files { complete: true, .. })));
+        let steps = ways.into_iter().zip(paths.clone()).map(|(erofs, target)| Step::Erofs { erofs, target });
+        let settings = match helper::run(steps.collect()).await {
+            Ok(settings) => settings,
+            Err(error) => return unmount::remove(paths).await.and(Err(error)),
+        };
+        for (layer, is_direct) in new.iter().zip(are_direct) {
+            watch_completion(&self.frontend, layer, is_direct);
+        }
+        Ok(new.into_iter().zip(settings).collect())
+    }
+
+    async fn prepare(&self, layer: &Layer) -> Result<(MountedLayer, Erofs)> {
         let blob = if layer.pages > 0 { Some(self.frontend.blobs().get(layer.data_key).await?) } else { None };
         blob.iter().for_each(Blob::start_search);
-        let (frontend, catalog, layer, path) = (
-            self.frontend.clone(),
-            self.catalog.clone(),
-            layer.clone(),
-            self.root.entry(Dir::Layers, layer.metadata_key),
-        );
+        let frontend = self.frontend.clone();
+        let catalog = self.catalog.clone();
+        let layer = layer.clone();
+        let path = self.root.entry(Dir::Layers, layer.metadata_key);
         blocking(move || {
-            // An earlier process's helper may have finished a mount after that process died.
-            mount::remove(&path)?;
             let (key, metadata) = (layer.metadata_key, catalog.metadata(&layer)?);
             let erofs = frontend.prepare(&Mountable { metadata_key: key, metadata: &metadata, blob: blob.as_ref() })?;
-            Ok((MountedLayer::new(key, path.clone(), blob, false), Step::Erofs { erofs, target: path }))
+            Ok((MountedLayer::new(key, path, blob, false), erofs))
         })
         .await
     }
@@ -203,14 +212,13 @@ impl Layers {
         let idle: Vec<_> =
             mounted.extract_if(|_, layer| Arc::strong_count(layer) == 1).map(|(_, layer)| layer).collect();
         let paths: Vec<_> = idle.iter().map(|layer| layer.path.clone()).collect();
-        let unmount = |path: &PathBuf| {
-            SmallReadahead::restore(path);
-            mount::remove(path)
-        };
-        if let Err(error) = blocking(move || paths.iter().map(unmount).fold(Ok(()), Result::and)).await {
-            tracing::warn!(error = format!("{error:#}"), "cannot unmount a layer");
-        }
+        paths.iter().for_each(|path| SmallReadahead::restore(path));
+        let detached = unmount::remove(paths).await;
         drop(mounted);
+        match detached {
+            Ok(detached) => detached.torn_down().await,
+            Err(error) => tracing::warn!(error = format!("{error:#}"), "cannot unmount a layer"),
+        }
         for blob in idle.iter().filter_map(|layer| layer.blob.as_ref()) {
             blob.flush().await;
         }
@@ -227,14 +235,25 @@ impl Layers {
 }
 
 /// Tells the frontend when the layer is complete. The task holds neither the blob nor the frontend meanwhile.
-fn watch_completion(frontend: &Arc<dyn Frontend>, layer: &MountedLayer) {
+///
+/// On fanotify, the mount reads past the cache file's page cache from then on, unless it `is_direct` already.
+fn watch_completion(frontend: &Arc<dyn Frontend>, layer: &MountedLayer, is_direct: bool) {
     let Some(blob) = &layer.blob else { return };
-    let (completed, key, path, frontend) = (blob.completed(), blob.key, layer.path.clone(), Arc::downgrade(frontend));
+    let completed = blob.completed();
+    let key = blob.key;
+    let remount = (frontend.kind() == Kind::Fanotify && !is_direct).then(|| layer.path.clone());
+    let frontend = Arc::downgrade(frontend);
     tokio::spawn(async move {
-        if completed.await
-            && let Some(frontend) = frontend.upgrade()
+        if !completed.await {
+            return;
+        }
+        if let Some(target) = remount
+            && let Err(error) = helper::run(vec![Step::ReadDirectly { target }]).await
         {
-            tokio::task::spawn_blocking(move || frontend.on_complete(key, &path));
+            tracing::debug!(%error, "a complete layer stays in the page cache twice");
+        }
+        if let Some(frontend) = frontend.upgrade() {
+            tokio::task::spawn_blocking(move || frontend.on_complete(key));
         }
     });
 }

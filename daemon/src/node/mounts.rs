@@ -3,11 +3,9 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use erofs_blob::Hash;
 use lazuli_registry::Reference;
-use rustix::io::Errno;
-use rustix::mount::{UnmountFlags, unmount};
 use serde::{Deserialize, Serialize};
 
 use super::resolve::NO_INDEX;
@@ -15,7 +13,7 @@ use super::{Hold, Node, Resolved};
 use crate::api::{MountInfo, Warned};
 use crate::catalog::{Image, LayerSet};
 use crate::fill::PackStream;
-use crate::mount::{self, SmallReadahead, Step, helper, table};
+use crate::mount::{self, SmallReadahead, Step, helper, table, unmount};
 use crate::root::{self, Dir, Durability};
 use crate::task::blocking;
 
@@ -116,26 +114,24 @@ impl Node {
     }
 
     pub async fn unmount(&self, target: &Path) -> Result<MountInfo> {
+        let is_known = self.mounts.lock().await.contains_key(target);
+        let target = if is_known { target.into() } else { target.canonicalize().unwrap_or(target.into()) };
+        let unknown =
+            || anyhow!("Lazuli has nothing mounted on {}; `lazuli status` lists its mounts", target.display());
+        ensure!(self.mounts.lock().await.contains_key(&target), unknown());
+        // No lock is held meanwhile. If this is the last mount of a layer, it waits for the reads in that layer.
+        if is_mounted(&target) {
+            helper::run(vec![Step::Unmount { target: target.clone() }]).await?;
+        }
         let mut mounts = self.mounts.lock().await;
-        let target =
-            if mounts.contains_key(target) { target.into() } else { target.canonicalize().unwrap_or(target.into()) };
-        let std::collections::btree_map::Entry::Occupied(entry) = mounts.entry(target.clone()) else {
-            bail!("Lazuli has nothing mounted on {}; `lazuli status` lists its mounts", target.display());
-        };
-        let record = self.record_path(&target);
-        blocking(move || {
-            match is_mounted(&target).then(|| unmount(&target, UnmountFlags::NOFOLLOW)) {
-                Some(Err(Errno::BUSY)) => bail!("{0} is in use; `fuser -vm {0}` shows by what", target.display()),
-                Some(Err(error)) => bail!("cannot unmount {}: {error}", target.display()),
-                _ if is_mounted_anywhere_on(&target) => {
-                    bail!("something else is mounted over {}; unmount that first", target.display())
-                }
-                _ => std::fs::remove_file(record).ok(),
-            };
-            Ok(())
-        })
-        .await?;
-        let Mounted { info, hold, .. } = entry.remove();
+        ensure!(
+            !is_mounted_anywhere_on(&target),
+            "something else is mounted over {}; unmount that first",
+            target.display()
+        );
+        let Mounted { info, hold, .. } = mounts.remove(&target).ok_or_else(unknown)?;
+        // A record that stays is removed at the next start, which finds nothing mounted.
+        std::fs::remove_file(self.record_path(&target)).ok();
         drop(mounts);
         self.holds.release([hold]).await;
         Ok(info)
@@ -157,16 +153,21 @@ impl Node {
             let Some(record) =
                 root::read_json::<Record>(&path).ok().filter(|record| is_mounted_anywhere_on(&record.target))
             else {
-                std::fs::remove_file(path)?;
+                if let Err(error) = std::fs::remove_file(&path) {
+                    tracing::warn!(%error, "cannot remove {}", path.display());
+                }
                 continue;
             };
             let image = self.catalog.get(record.image);
             let works = image
                 .is_some_and(|image| image.identity.layers.iter().all(|layer| working.contains(&layer.metadata_key)));
-            if !works && is_mounted(&record.target) {
-                unmount(&record.target, UnmountFlags::DETACH | UnmountFlags::NOFOLLOW)?;
-            }
-            if let Err(error) = self.attach(&record, None, !works).await {
+            let adopt = async {
+                if !works && is_mounted(&record.target) {
+                    unmount::detach(&record.target).await?;
+                }
+                self.attach(&record, None, !works).await
+            };
+            if let Err(error) = adopt.await {
                 tracing::error!(target = %record.target.display(), error = format!("{error:#}"), "cannot take a mount over");
             }
         }

@@ -130,7 +130,9 @@ async fn list(service: Service, namespace: Namespace, request: ListSnapshots) ->
 }
 
 async fn usage(service: Service, _: Namespace, request: SnapshotKey) -> Result<[Usage; 1]> {
-    blocking(move || Ok([service.store.usage(&*service.store.get(&request.key)?)])).await
+    let _turn = service.measuring.acquire().await?;
+    let store = service.store.clone();
+    blocking(move || Ok([store.usage(&*store.get(&request.key)?)])).await
 }
 
 async fn cleanup(service: Service, _: Namespace, (): ()) -> Result<[(); 1]> {

@@ -22,7 +22,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, Semaphore};
 use tonic::Status;
 
 use self::claim::Claims;
@@ -44,6 +44,9 @@ use crate::secrets::Secrets;
 use crate::space::Space;
 use crate::task::blocking;
 
+/// A container decides how long its files take to measure, and each measurement takes a thread that reads need too.
+const PARALLEL_MEASUREMENTS: usize = 8;
+
 /// One snapshot's holds. Getting them may need a registry, so each snapshot has a lock of its own.
 type Held = tokio::sync::Mutex<Option<Vec<Hold>>>;
 
@@ -63,7 +66,8 @@ pub struct Snapshotter {
     claims: Claims,
     /// For each snapshot that may be mounted, the lazy layers under it. containerd does not tell of mounts.
     held: Mutex<HashMap<u64, Arc<Held>>>,
-    trash: Arc<Notify>,
+    trash: Notify,
+    measuring: Semaphore,
 }
 
 /// What completing an image writes to, and reads from.
@@ -106,7 +110,7 @@ impl Snapshotter {
             downloads,
             space,
             turns: Mutex::default(),
-            slots: tokio::sync::Semaphore::new(complete::SLOTS),
+            slots: Semaphore::new(complete::SLOTS),
         });
         if holds.allows_background() {
             tokio::spawn(completer.clone().run_in_background(config.clone(), pulled));
@@ -119,7 +123,8 @@ impl Snapshotter {
             store,
             claims: Claims::default(),
             held: Default::default(),
-            trash: Arc::default(),
+            trash: Notify::new(),
+            measuring: Semaphore::new(PARALLEL_MEASUREMENTS),
             config,
             catalog,
             secrets,
@@ -144,15 +149,18 @@ impl Snapshotter {
             }
         }
         tokio::spawn(this.tracker.clone().follow());
-        let (store, trash) = (this.store.clone(), this.trash.clone());
-        tokio::spawn(async move {
-            loop {
-                let store = store.clone();
-                blocking(move || store.empty_trash()).await.unwrap_or_else(|error| tracing::warn!("{error:#}"));
-                trash.notified().await;
-            }
-        });
+        tokio::spawn(this.clone().keep_trash_empty());
         Ok(this)
+    }
+
+    /// Acts at the start, and after each removal.
+    async fn keep_trash_empty(self: Arc<Self>) {
+        loop {
+            overlay::unbind(self.store.discarded().unwrap_or_default()).await;
+            let store = self.store.clone();
+            blocking(move || store.empty_trash()).await.unwrap_or_else(|error| tracing::warn!("{error:#}"));
+            self.trash.notified().await;
+        }
     }
 
     pub fn has_snapshots(&self) -> bool {
@@ -275,7 +283,9 @@ impl Snapshotter {
         tokio::spawn(async move {
             let held = this.held.lock().remove(&snapshot.id).unwrap_or_default();
             let holds = held.lock().await.take();
-            overlay::unbind(&this.store, &snapshot);
+            if snapshot.kind == Kind::Committed {
+                overlay::unbind(vec![this.store.directory(snapshot.id)]).await;
+            }
             if let Some(lazy) = &snapshot.lazy {
                 this.claims.stop_warming(lazy.image).await;
             }

@@ -10,7 +10,8 @@ use tonic::Status;
 use super::store::{Snapshot, Store};
 use crate::containerd::proto::{Kind, Mount};
 use crate::mount::idmap::Map;
-use crate::mount::{Step, helper};
+use crate::mount::{Step, helper, unmount};
+use crate::task::blocking;
 
 /// The ID ranges of a container's user namespace. They are applied with idmapped mounts; without that, containerd
 /// would change the owner of every file, and so fetch them all.
@@ -88,10 +89,15 @@ pub async fn remap(store: &Store, snapshot: &Snapshot, parents: &[Arc<Snapshot>]
     helper::run(vec![Step::Remap { uids, gids, binds }]).await.map(drop)
 }
 
-pub fn unbind(store: &Store, snapshot: &Snapshot) {
-    let entries = store.directory(snapshot.id).read_dir().into_iter().flatten().flatten();
-    for entry in entries.filter(|entry| entry.file_name().to_string_lossy().parse::<u64>().is_ok()) {
-        crate::mount::remove(&entry.path()).ok();
+/// Undoes [`remap`] in these directories of snapshots.
+pub async fn unbind(directories: Vec<PathBuf>) {
+    let find = move || {
+        let entries = directories.iter().flat_map(|directory| directory.read_dir()).flatten().flatten();
+        let bind_points = entries.filter(|entry| entry.file_name().to_string_lossy().parse::<u64>().is_ok());
+        Ok(bind_points.map(|entry| entry.path()).collect())
+    };
+    if let Err(error) = async { unmount::remove(blocking(find).await?).await }.await {
+        tracing::warn!(error = format!("{error:#}"), "cannot unmount a remapped layer");
     }
 }
 

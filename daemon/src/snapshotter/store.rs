@@ -2,8 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::fs;
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
-use std::path::{Path, PathBuf};
+use std::os::unix::fs::PermissionsExt;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::SystemTime;
 
@@ -16,6 +16,7 @@ use tonic::Status;
 
 use crate::catalog::{Catalog, Image, Layer, LayerUse};
 use crate::containerd::proto::{Kind, Labels, SnapshotInfo, Usage};
+use crate::file_tree::{self, DiskUsage};
 use crate::root::{self, Dir, Durability, Root};
 
 const RECORD: &str = "snapshot.json";
@@ -106,17 +107,25 @@ pub struct Store {
     changing: Mutex<u64>,
     /// Committed snapshots do not change, so each is measured once.
     usage: Mutex<HashMap<u64, Usage>>,
+    /// Discarded directories that could not be moved to the trash, as on a full disk.
+    unmoved: Mutex<Vec<PathBuf>>,
 }
 
 impl Store {
     pub fn load(root: Root, catalog: &Catalog) -> Result<Self> {
-        let store = Self { root, snapshots: Mutex::default(), changing: 0.into(), usage: Mutex::default() };
+        let store = Self {
+            root,
+            snapshots: Mutex::default(),
+            changing: 0.into(),
+            usage: Mutex::default(),
+            unmoved: Mutex::default(),
+        };
         for id in store.root.list(Dir::Snapshots)?.into_iter().filter_map(|name| name.parse::<u64>().ok()) {
             let mut last = store.changing.lock();
             *last = id.max(*last);
             let record = store.directory(id).join(RECORD);
-            if !record.exists() {
-                store.discard(id)?;
+            if record.try_exists().is_ok_and(|exists| !exists) {
+                store.discard(id);
                 continue;
             }
             match root::read_json::<Snapshot>(&record) {
@@ -206,7 +215,7 @@ impl Store {
             self.write(&snapshot)?;
             Ok(root::sync(&self.root.dir(Dir::Snapshots))?)
         };
-        make().inspect_err(|_: &anyhow::Error| drop(fs::remove_dir_all(&directory)))?;
+        make().inspect_err(|_: &anyhow::Error| self.discard(snapshot.id))?;
         let snapshot = Arc::new(snapshot);
         self.snapshots.lock().insert(snapshot.name.clone(), snapshot.clone());
         Ok(snapshot)
@@ -242,15 +251,26 @@ impl Store {
         fs::remove_file(self.directory(snapshot.id).join(RECORD))?;
         self.snapshots.lock().remove(name);
         self.usage.lock().remove(&snapshot.id);
-        self.discard(snapshot.id).map(|()| snapshot)
+        self.discard(snapshot.id);
+        Ok(snapshot)
+    }
+
+    /// The directories of the snapshots that were removed, and are not deleted yet.
+    pub fn discarded(&self) -> Result<Vec<PathBuf>> {
+        let in_trash = self.root.list(Dir::Trash)?.into_iter().map(|name| self.root.entry(Dir::Trash, name));
+        Ok(in_trash.chain(self.unmoved.lock().clone()).collect())
     }
 
     /// What cannot be deleted does not keep the rest.
     pub fn empty_trash(&self) -> Result<()> {
-        let paths = self.root.list(Dir::Trash)?.into_iter().map(|name| self.root.entry(Dir::Trash, name));
-        let outcomes =
-            paths.map(|path| fs::remove_dir_all(&path).with_context(|| format!("cannot delete {}", path.display())));
-        outcomes.fold(Ok(()), Result::and)
+        let mut outcome = Ok(());
+        for path in self.discarded()? {
+            match file_tree::remove_tree(&path) {
+                Ok(()) => self.unmoved.lock().retain(|unmoved| *unmoved != path),
+                Err(error) => outcome = Err(error).with_context(|| format!("cannot delete {}", path.display())),
+            }
+        }
+        outcome
     }
 
     /// A lazy snapshot counts with the size that its blob will have once it is complete, since the CRI asks only once.
@@ -265,7 +285,10 @@ impl Store {
                 // Its files are the blob, the metadata and the index.
                 Usage { size: lazy.layer().map_or(0, |(_, layer)| byte_offset(layer.pages)) + metadata, inodes: 3 }
             }
-            None => disk_usage(&self.files(snapshot)),
+            None => {
+                let DiskUsage { bytes, inodes } = file_tree::disk_usage(&self.files(snapshot));
+                Usage { size: bytes, inodes }
+            }
         };
         if snapshot.kind == Kind::Committed {
             self.usage.lock().insert(snapshot.id, usage.clone());
@@ -273,14 +296,13 @@ impl Store {
         usage
     }
 
-    fn discard(&self, id: u64) -> Result<()> {
+    /// Leaves a snapshot's directory to [`Store::empty_trash`].
+    fn discard(&self, id: u64) {
         let directory = self.directory(id);
-        for mount in crate::mount::table::read()?.into_iter().filter(|mount| mount.target.parent() == Some(&directory))
-        {
-            crate::mount::remove(&mount.target)?;
-        }
         let grave = self.root.entry(Dir::Trash, format!("{id}-{:x}", fastrand::u64(..)));
-        Ok(fs::rename(&directory, grave).or_else(|_| fs::remove_dir_all(&directory))?)
+        if fs::rename(&directory, grave).is_err() {
+            self.unmoved.lock().push(directory);
+        }
     }
 
     fn require_unused(&self, name: &str) -> Result<(), Status> {
@@ -294,17 +316,4 @@ impl Store {
     fn write(&self, snapshot: &Snapshot) -> Result<()> {
         root::write_json(&self.directory(snapshot.id).join(RECORD), snapshot, Durability::PowerLoss)
     }
-}
-
-/// A running container changes its files meanwhile, so whatever vanishes is simply not counted.
-fn disk_usage(top: &Path) -> Usage {
-    let (mut seen, mut size, mut pending) = (std::collections::HashSet::new(), 0, vec![top.to_owned()]);
-    while let Some(path) = pending.pop() {
-        let Some(file) = path.symlink_metadata().ok().filter(|file| seen.insert(file.ino())) else { continue };
-        size += file.blocks() * 512;
-        if file.is_dir() {
-            pending.extend(path.read_dir().into_iter().flatten().flatten().map(|entry| entry.path()));
-        }
-    }
-    Usage { size, inodes: seen.len() as u64 }
 }

@@ -186,7 +186,7 @@ async fn uninstall(context: &Context, layout: &Layout) -> Result<Vec<PathBuf>> {
         std::fs::remove_file(layout.snapshotter_directory())?;
     }
     if is_ours && is_empty && !table.contains(&format!(" {}/", lazuli.root.display())) {
-        std::fs::remove_dir_all(&lazuli.root).ok();
+        lazulid::remove_tree(&lazuli.root).ok();
     }
     context.output.warn(lazuli.root.exists().then(|| format!("keeping {}", lazuli.root.display())).as_deref());
     changed.sort();

@@ -7,7 +7,6 @@ mod protocol;
 mod takeover;
 
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -15,23 +14,22 @@ use anyhow::{Context, Result};
 use erofs_blob::Hash;
 use futures_util::FutureExt;
 use prometheus_client::metrics::counter::Counter;
-use rustix::mount::{MountFlags, mount_remount};
 use rustix::process::{Resource, getrlimit};
 use zerocopy::transmute_mut;
 
 pub use self::deny::deny_all;
-use self::protocol::{ALLOW, DENY, EVENT_SIZE, Event, respond};
+use self::protocol::{ALLOW, DENY, EVENT_SIZE, Event};
 pub use self::takeover::Group;
 use self::takeover::Unanswered;
 use super::crowding::Crowding;
-use super::group::marked_inodes;
+use super::group::{marked_inodes, respond};
 use super::health::Health;
-use super::journal::{Journal, SLOTS, Slot};
+use super::journal::{Journal, SLOT_SIZE, SLOTS, Slot};
 use super::listener::Listener;
 use super::sparse::{Access, SparseCache};
 use super::{Frontend, JOURNAL, Kind, Mountable, OpenBlobs};
 use crate::fill::{Blob, Blobs};
-use crate::mount::{Erofs, is_erofs, preload};
+use crate::mount::{Erofs, preload};
 use crate::root::{Dir, Root};
 use crate::sys;
 
@@ -214,10 +212,8 @@ impl Frontend for Fanotify {
         })
     }
 
-    /// From now on the mount reads past the cache file's page cache, as one that was made complete does.
-    fn on_complete(&self, blob: Hash, target: &Path) {
-        if let Some(file) = self.server.cache.file(blob).ok().filter(|file| file.is_sealed() && is_erofs(target)) {
-            mount_remount(target, MountFlags::RDONLY, "directio").ok();
+    fn on_complete(&self, blob: Hash) {
+        if let Ok(file) = self.server.cache.file(blob) {
             file.drop_page_cache();
         }
     }

@@ -3,10 +3,11 @@
 //! The server has no state of its own, so that a successor can carry on: a node's number is the inode number of
 //! its cache file, and a file handle is the start of its key.
 
+pub mod probe;
 mod protocol;
 
 use std::fs::File;
-use std::io::{IoSlice, IoSliceMut};
+use std::io::IoSliceMut;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
@@ -19,9 +20,8 @@ use prometheus_client::metrics::counter::Counter;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 use rustix::mount::{MountFlags, UnmountFlags, mount, unmount};
-use zerocopy::IntoBytes;
 
-use self::protocol::{Operation, OutHeader, Request};
+use self::protocol::{Operation, Request, send};
 use super::crowding::Crowding;
 use super::health::Health;
 use super::journal::{Journal, SLOTS, Slot};
@@ -73,7 +73,7 @@ impl Fuse {
         let ((journal, stale), asked) = (Journal::open(journal)?, device.clone());
         let cache = SparseCache::new(
             root.dir(Dir::Data),
-            Access::Served(Box::new(move |key, node| is_open(&asked, key, node))),
+            Access::Served(Box::new(move |key, node| probe::is_open(&asked, key, node))),
         );
         let server = Arc::new(Server {
             device: device.clone(),
@@ -109,20 +109,6 @@ fn mount_device(device: BorrowedFd<'_>, mountpoint: &Path) -> Result<()> {
         std::ffi::CString::new(format!("fd={},rootmode=40000,user_id=0,group_id=0,allow_other", device.as_raw_fd()))?;
     let flags = MountFlags::RDONLY | MountFlags::NOSUID | MountFlags::NODEV | MountFlags::NOATIME;
     mount("lazuli", mountpoint, "fuse.lazuli", flags, options.as_c_str()).context("cannot mount FUSE")
-}
-
-/// Invalidates the file's directory entry, then its inode. The second succeeds only if the kernel still has the inode,
-/// which it then does only for an open file.
-fn is_open(device: &OwnedFd, key: Hash, node: u64) -> bool {
-    send(device, 0, protocol::NOTIFY_DROP_NAME, &protocol::drop_name_notice(key)).ok();
-    send(device, 0, protocol::NOTIFY_REFRESH_NODE, &protocol::refresh_node_notice(node)).is_ok()
-}
-
-/// A reply with its negated error; or, with `unique` zero, a notice with its code.
-fn send(device: &OwnedFd, unique: u64, code: i32, body: &[u8]) -> rustix::io::Result<usize> {
-    let len = u32::try_from(size_of::<OutHeader>() + body.len()).unwrap_or_default();
-    let header = OutHeader { len: len.into(), error: code.into(), unique: unique.into() };
-    rustix::io::writev(device, &[IoSlice::new(header.as_bytes()), IoSlice::new(body)])
 }
 
 fn handle(key: Hash) -> u64 {
@@ -252,7 +238,7 @@ impl Frontend for Fuse {
         Ok(Erofs::Files { metadata: layer.metadata.into(), data, complete, looped: self.looped })
     }
 
-    fn on_complete(&self, blob: Hash, _target: &Path) {
+    fn on_complete(&self, blob: Hash) {
         self.server.cache.file(blob).map(|file| file.drop_page_cache()).ok();
     }
 

@@ -2,6 +2,9 @@
 //!
 //! No FUSE crate can take over a connection that an earlier process initialised, which a restart has to.
 
+use std::io::IoSlice;
+use std::os::fd::AsFd;
+
 use erofs_blob::Hash;
 use zerocopy::native_endian::{I32, U32, U64};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, Unaligned};
@@ -44,10 +47,10 @@ struct ReadIn {
 
 #[derive(IntoBytes, Immutable)]
 #[repr(C)]
-pub struct OutHeader {
-    pub len: U32,
-    pub error: I32,
-    pub unique: U64,
+struct OutHeader {
+    len: U32,
+    error: I32,
+    unique: U64,
 }
 
 #[derive(FromBytes, IntoBytes, Immutable)]
@@ -111,6 +114,13 @@ impl Request {
         };
         Some(Self { unique: header.unique.get(), node: header.node.get(), operation })
     }
+}
+
+/// Sends a reply with its negated error; or, with `unique` zero, a notice with its code.
+pub fn send(device: impl AsFd, unique: u64, code: i32, body: &[u8]) -> rustix::io::Result<usize> {
+    let len = u32::try_from(size_of::<OutHeader>() + body.len()).unwrap_or_default();
+    let header = OutHeader { len: len.into(), error: code.into(), unique: unique.into() };
+    rustix::io::writev(device, &[IoSlice::new(header.as_bytes()), IoSlice::new(body)])
 }
 
 /// Protocol 7.31, which every kernel with EROFS speaks.
