@@ -57,4 +57,10 @@ e2e! {
         first.files.check(&root);
         assert!(daemon.status()["lost"][0].is_null());
     }
+
+    fn du_can_walk_the_state_directory() {
+        let (served, daemon) = (Served::default(), Daemon::start());
+        daemon.mount(&served.reference);
+        assert_eq!(shell(&format!("cd {:?}; du -s . 2>&1 >/dev/null; ls -A fuse", daemon.root)), "");
+    }
 }

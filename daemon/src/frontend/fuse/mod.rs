@@ -7,7 +7,7 @@ pub mod probe;
 mod protocol;
 
 use std::fs::File;
-use std::io::IoSliceMut;
+use std::io::{IoSlice, IoSliceMut};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
@@ -20,8 +20,9 @@ use prometheus_client::metrics::counter::Counter;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 use rustix::mount::{MountFlags, UnmountFlags, mount, unmount};
+use zerocopy::IntoBytes;
 
-use self::protocol::{Operation, Request, send};
+use self::protocol::{Operation, OutHeader, Request};
 use super::crowding::Crowding;
 use super::health::Health;
 use super::journal::{Journal, SLOTS, Slot};
@@ -111,6 +112,13 @@ fn mount_device(device: BorrowedFd<'_>, mountpoint: &Path) -> Result<()> {
     mount("lazuli", mountpoint, "fuse.lazuli", flags, options.as_c_str()).context("cannot mount FUSE")
 }
 
+/// Sends a reply with its negated error; or, with `unique` zero, a notice with its code.
+fn send(device: impl AsFd, unique: u64, code: i32, body: &[u8]) -> rustix::io::Result<usize> {
+    let len = u32::try_from(size_of::<OutHeader>() + body.len()).unwrap_or_default();
+    let header = OutHeader { len: len.into(), error: code.into(), unique: unique.into() };
+    rustix::io::writev(device, &[IoSlice::new(header.as_bytes()), IoSlice::new(body)])
+}
+
 fn handle(key: Hash) -> u64 {
     u64::from_le_bytes(key.0.first_chunk().copied().unwrap_or_default())
 }
@@ -138,6 +146,7 @@ impl Server {
         let reply = match request.operation {
             Operation::Notice => return slot.free(),
             Operation::Init => Ok(protocol::init_reply()),
+            Operation::OpenDirectory => Ok(protocol::open_directory_reply()),
             Operation::StatFs => Ok(protocol::statfs_reply()),
             Operation::Trivial | Operation::Release => Ok(Vec::new()),
             Operation::GetAttributes if request.node == protocol::ROOT => {

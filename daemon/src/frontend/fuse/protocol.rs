@@ -2,9 +2,6 @@
 //!
 //! No FUSE crate can take over a connection that an earlier process initialised, which a restart has to.
 
-use std::io::IoSlice;
-use std::os::fd::AsFd;
-
 use erofs_blob::Hash;
 use zerocopy::native_endian::{I32, U32, U64};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, Unaligned};
@@ -47,10 +44,10 @@ struct ReadIn {
 
 #[derive(IntoBytes, Immutable)]
 #[repr(C)]
-struct OutHeader {
-    len: U32,
-    error: I32,
-    unique: U64,
+pub struct OutHeader {
+    pub len: U32,
+    pub error: I32,
+    pub unique: U64,
 }
 
 #[derive(FromBytes, IntoBytes, Immutable)]
@@ -71,6 +68,7 @@ pub enum Operation {
     Lookup(Option<Hash>),
     GetAttributes,
     Open,
+    OpenDirectory,
     Read {
         handle: u64,
         offset: u64,
@@ -108,19 +106,14 @@ impl Request {
             }
             17 => Operation::StatFs,
             18 => Operation::Release,
-            25 | 38 => Operation::Trivial,
+            27 => Operation::OpenDirectory,
+            // FLUSH, READDIR, RELEASEDIR and DESTROY. The directory lists nothing, so that `du` counts no blob twice.
+            25 | 28 | 29 | 38 => Operation::Trivial,
             26 => Operation::Init,
             _ => Operation::Unsupported,
         };
         Some(Self { unique: header.unique.get(), node: header.node.get(), operation })
     }
-}
-
-/// Sends a reply with its negated error; or, with `unique` zero, a notice with its code.
-pub fn send(device: impl AsFd, unique: u64, code: i32, body: &[u8]) -> rustix::io::Result<usize> {
-    let len = u32::try_from(size_of::<OutHeader>() + body.len()).unwrap_or_default();
-    let header = OutHeader { len: len.into(), error: code.into(), unique: unique.into() };
-    rustix::io::writev(device, &[IoSlice::new(header.as_bytes()), IoSlice::new(body)])
 }
 
 /// Protocol 7.31, which every kernel with EROFS speaks.
@@ -140,6 +133,10 @@ pub fn attributes_reply(node: u64, size: u64) -> Vec<u8> {
 
 pub fn open_reply(handle: u64) -> Vec<u8> {
     [handle.as_bytes(), [FOPEN_DIRECT_IO | FOPEN_NOFLUSH, 0].as_bytes()].concat()
+}
+
+pub fn open_directory_reply() -> Vec<u8> {
+    vec![0; 16]
 }
 
 pub fn statfs_reply() -> Vec<u8> {
