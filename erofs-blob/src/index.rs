@@ -8,8 +8,8 @@ use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use crate::{
-    Compression, Error, Extent, FORMAT_VERSION, Hash, Layer, PAGE_SIZE, Restart, Result, SPARSE_VERSION, Segment, Span,
-    Table, Tree, byte_offset, limits,
+    AUFS_VERSION, Compression, Error, Extent, FORMAT_VERSION, Hash, Layer, PAGE_SIZE, Restart, Result, SPARSE_VERSION,
+    Segment, Span, Table, Tree, byte_offset, limits,
 };
 
 const MAGIC: [u8; 8] = *b"LAZULIIX";
@@ -98,7 +98,13 @@ impl LayerIndex {
     pub fn to_bytes(&self) -> Result<Vec<u8>> {
         let (table, metadata) = (&self.table, self.metadata()?);
         let count = |count: usize| u32::try_from(count).map(U32::new).map_err(|_| limits::INDEX.error());
-        let version = if table.holes().len() == 0 { FORMAT_VERSION } else { SPARSE_VERSION };
+        let version = if self.tree.has_directory_whiteout {
+            AUFS_VERSION
+        } else if table.holes().len() > 0 {
+            SPARSE_VERSION
+        } else {
+            FORMAT_VERSION
+        };
         let mut out = [MAGIC.as_slice(), &version.to_le_bytes()].concat();
         let header = Header {
             compression: (table.compression() as u32).into(),
@@ -113,7 +119,7 @@ impl LayerIndex {
         out.extend(header.as_bytes());
 
         let step = |previous: &mut u64, next: u64| U64::new(next - std::mem::replace(previous, next));
-        if version == SPARSE_VERSION {
+        if version != FORMAT_VERSION {
             out.extend(count(table.holes().len())?.as_bytes());
         }
         let mut end = 0;
@@ -154,7 +160,8 @@ impl LayerIndex {
         if metadata.len() != parse_header(bytes)?.0.metadata_pages.get() as usize * PAGE_SIZE {
             return Err(Error::index("its length disagrees with its header"));
         }
-        let tree = Tree::from_erofs(metadata, table.data_key(), table.pages())?;
+        let mut tree = Tree::from_erofs(metadata, table.data_key(), table.pages())?;
+        tree.has_directory_whiteout = bytes[MAGIC.len()..].starts_with(&AUFS_VERSION.to_le_bytes());
         Ok(Self { table, tree })
     }
 }
@@ -191,7 +198,7 @@ fn truncated() -> Error {
 fn parse_header(bytes: &[u8]) -> Result<(&Header, U32, &[u8])> {
     let bytes = bytes.strip_prefix(&MAGIC).ok_or_else(|| Error::index("it is not a Lazuli index"))?;
     let (version, rest) = U32::read_from_prefix(bytes).map_err(|_| truncated())?;
-    if version != FORMAT_VERSION && version != SPARSE_VERSION {
+    if ![FORMAT_VERSION, SPARSE_VERSION, AUFS_VERSION].contains(&version.get()) {
         return Err(Error::Version(version.get()));
     }
     let (header, rest) = Header::ref_from_prefix(rest).map_err(|_| truncated())?;

@@ -38,3 +38,6 @@ pub use tree::{Content, Files, Found, Node, NodeId, Stack, Tree};
 pub const FORMAT_VERSION: u32 = 1;
 /// The version that it writes instead for a layer with sparse files, which earlier releases must refuse.
 const SPARSE_VERSION: u32 = 2;
+/// The version for a layer with a whiteout of the directory type. It is laid out as version 2. Earlier releases cannot
+/// unpack such a layer, and when they completed its image they would take that for proof of a false index.
+const AUFS_VERSION: u32 = 3;

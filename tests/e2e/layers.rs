@@ -124,6 +124,15 @@ e2e! {
         oracle.accepts("set-gid", [tar().mode(0o2775).owner(0, 9).dir("g").file("g/implied/x", "1")]);
     }
 
+    fn whiteouts_of_the_directory_type_as_aufs_wrote_them() {
+        let oracle = Oracle::new();
+        let markers = || tar().mode(0o700).dir(".wh..wh.orph/").file(".wh..wh.aufs", "").dir(".wh.gone/").dir("d").dir("d/.wh..wh..opq/");
+        let lower = tar().file("gone/file", "1").file("d/old", "2").file("kept", "3");
+        oracle.accepts("above", [lower.clone(), markers()]);
+        oracle.accepts("bottom", [markers().file("e", "").dir(".wh.e/")]);
+        oracle.accepts("links", [lower, markers().dir(".wh..wh.plnk/").file(".wh..wh.plnk/12.34", "4").link("a", ".wh..wh.plnk/12.34")]);
+    }
+
     fn attributes_times_and_names() {
         let oracle = Oracle::new();
         let attributes = tar().xattr("security.capability", CAPABILITY).xattr("user.binary", b"a\n\0=\xff").xattr("user.empty", "");

@@ -156,6 +156,16 @@ e2e! {
         assert_eq!(containerd.run(&reference, "wc -c </holey"), "9000\n");
     }
 
+    /// If it were lazy, that node would take its own refusal of the layer for proof that the index is false.
+    fn a_released_node_downloads_an_image_with_a_whiteout_of_the_directory_type() {
+        let (registry, mut daemon) = (Registry::start(), node(&released()));
+        let reference = registry.publish("app", &[Tar::default().busybox().dir(".wh..wh.orph/").file("f", "x").gzip()]);
+        daemon.resume();
+        let containerd = Containerd::using(&daemon);
+        assert_eq!(containerd.pull(&daemon, &reference)["downloaded_layers"], 1);
+        assert_eq!(containerd.run(&reference, "cat /f"), "x");
+    }
+
     fn a_node_is_upgraded_by_a_restart() {
         upgrade(Daemon::restart);
     }

@@ -21,7 +21,7 @@ impl Tree {
             return Err(invalid("its superblock uses other features or devices than the format allows"));
         }
 
-        let mut tree = Self { nodes: Vec::new() };
+        let mut tree = Self { nodes: Vec::new(), has_directory_whiteout: false };
         let (node, listing) = reader.inode(root.into())?;
         if node.children().is_none() {
             return Err(invalid("its root is not a directory"));

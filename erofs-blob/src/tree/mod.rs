@@ -112,6 +112,8 @@ impl Node {
 pub struct Tree {
     /// Replaced nodes stay here, unreachable.
     pub(crate) nodes: Vec<Node>,
+    /// Whether its layer has a whiteout of the directory type, which decides the version of its index.
+    pub(crate) has_directory_whiteout: bool,
 }
 
 impl Tree {

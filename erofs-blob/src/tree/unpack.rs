@@ -15,7 +15,7 @@ impl Tree {
     /// Builds a layer from its entries. `lowers` are the layers below it, bottom first: a directory that the
     /// entries only imply takes its attributes from them.
     pub fn unpack(entries: &[Entry], lowers: &[&Tree]) -> Result<Self> {
-        let tree = Self { nodes: vec![Node::new(Content::empty_directory())] };
+        let tree = Self { nodes: vec![Node::new(Content::empty_directory())], has_directory_whiteout: false };
         let mut unpacker =
             Unpacker { tree, lowers, budget: Budget::default(), implied: HashSet::new(), xattr_bytes: 0 };
         for entry in entries {
@@ -70,10 +70,16 @@ impl Unpacker<'_> {
     }
 
     fn touch(&mut self, entry: &Entry) -> Result<()> {
-        match path::resolve(&self.tree, path::join(Path::new(), &entry.path), &mut self.budget)? {
-            (_, Some(Tree::ROOT)) => {}
-            (_, Some(id)) => self.tree.nodes[id].touch(entry),
-            (_, None) => return refuse("a later entry of the same layer removes this directory"),
+        let path = path::join(Path::new(), &entry.path);
+        let is_whiteout = path.last().is_some_and(|name| name.starts_with(WHITEOUT_PREFIX));
+        match path::resolve(&self.tree, path, &mut self.budget) {
+            Ok((_, Some(Tree::ROOT))) => {}
+            Ok((_, Some(id))) => self.tree.nodes[id].touch(entry),
+            Err(limit @ Error::Limit { .. }) => return Err(limit),
+            // aufs wrote whiteouts with the type of a directory. They make no directory, so there is no time to set.
+            _ if is_whiteout => self.tree.has_directory_whiteout = true,
+            Ok((_, None)) => return refuse("a later entry of the same layer removes this directory"),
+            Err(error) => return Err(error),
         }
         Ok(())
     }
