@@ -43,8 +43,15 @@ impl SpanDecoder {
     ) -> Result<Self> {
         let decoder = Decoder::resume(compression, restart.block_bit, window)?;
         let extent = table.spans().get(spans.start).map_or(0, |span| table.extent_of(span.pages.start));
-        let assembler =
-            Assembler { table, spans, extent, tar_offset: restart.tar_offset, pages: Pages::default(), filled: 0 };
+        let assembler = Assembler {
+            table,
+            spans,
+            extent,
+            tar_offset: restart.tar_offset,
+            pages: Pages::default(),
+            filled: 0,
+            zeros: Pages::default(),
+        };
         Ok(Self { decoder, scratch: vec![0; SCRATCH_SIZE].into(), assembler })
     }
 
@@ -82,6 +89,7 @@ struct Assembler {
     tar_offset: u64,
     pages: Pages,
     filled: usize,
+    zeros: Pages,
 }
 
 impl Assembler {
@@ -93,6 +101,14 @@ impl Assembler {
             let stretch = self.table.stretch(self.extent, at);
             if tar.is_empty() && !stretch.is_hole {
                 break;
+            }
+            let span_len = byte_offset(span.pages.end - span.pages.start);
+            // A span within a hole needs neither filling nor hashing. The one that ends its file takes the long way.
+            if stretch.is_hole && self.filled == 0 && stretch.len > span_len && span.is_zeros() {
+                self.zeros.resize(span.pages.len());
+                deliver(span, &self.zeros)?;
+                self.spans.start += 1;
+                continue;
             }
             self.pages.resize(span.pages.len());
             let free = &mut self.pages[self.filled..];

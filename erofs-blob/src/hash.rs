@@ -1,11 +1,12 @@
 //! SHA-256 values: page hashes, the tree over them that is a span's hash, and cache keys.
 
+use std::sync::LazyLock;
 use std::{fmt, str::FromStr};
 
 use sha2::{Digest, Sha256};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
-use crate::{FORMAT_VERSION, PAGE_SIZE};
+use crate::{FORMAT_VERSION, PAGE_SIZE, limits};
 
 /// A SHA-256 value. It prints and parses as 64 lower-case hex digits.
 #[derive(
@@ -37,6 +38,19 @@ impl Hash {
     /// The hash of a span with these pages.
     pub(crate) fn of_pages(pages: &[u8]) -> Self {
         Self::root(&pages.chunks(PAGE_SIZE).map(Self::of).collect::<Vec<_>>())
+    }
+
+    /// The hash of a span with this many pages of zeros. `None` if no span can have that many.
+    pub(crate) fn of_zero_pages(count: usize) -> Option<Self> {
+        static BY_COUNT: LazyLock<Vec<Hash>> = LazyLock::new(|| {
+            let mut hashes = vec![Hash::root(&[]), Hash::of(&[0; PAGE_SIZE])];
+            while limits::SPAN_PAGES.check(hashes.len()).is_ok() {
+                let left = left_leaves(hashes.len());
+                hashes.push(hashes[left].join(hashes[hashes.len() - left]));
+            }
+            hashes
+        });
+        BY_COUNT.get(count).copied()
     }
 
     /// The root of the binary tree over page hashes. The tree's shape follows from their number alone.
@@ -94,5 +108,18 @@ impl FromStr for Hash {
             return Err(crate::Error::index("a key is not 64 lower-case hex digits"));
         }
         Ok(Self(bytes))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_hashes_of_zeros_are_those_of_real_pages() {
+        for count in [1, 2, 3, 5, 63, 64, 65, 255, 256] {
+            assert_eq!(Hash::of_zero_pages(count), Some(Hash::of_pages(&vec![0; count * PAGE_SIZE])));
+        }
+        assert_eq!(Hash::of_zero_pages(257), None);
     }
 }

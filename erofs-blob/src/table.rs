@@ -84,6 +84,11 @@ impl Span {
     pub fn has(&self, pages: &[u8]) -> bool {
         pages.len() == self.pages.len() * PAGE_SIZE && Hash::of_pages(pages) == self.hash
     }
+
+    /// Whether its hash proves that it holds nothing but zeros, as in a hole of a sparse file.
+    pub fn is_zeros(&self) -> bool {
+        Hash::of_zero_pages(self.pages.len()) == Some(self.hash)
+    }
 }
 
 /// A consistent table: its spans tile the data blob, its segments tile the spans, and all offsets are in bounds.

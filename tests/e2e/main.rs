@@ -25,6 +25,7 @@ mod footprint;
 mod fscache;
 mod fuse;
 mod guessing;
+mod holes;
 mod host;
 mod images;
 mod indexes;

@@ -1,5 +1,6 @@
 //! Loading and unloading blobs.
 
+use std::collections::HashMap;
 use std::fs::File;
 use std::io;
 use std::sync::{Arc, Weak};
@@ -14,12 +15,15 @@ use rangemap::RangeSet;
 use super::blob::{Blob, Loaded, Reads};
 use super::reuse::{Donors, Hints, Reuse};
 use super::source::{Origin, Source, SourceFinder, Sources};
-use super::store::{Cache, count};
+use super::store::{Cache, count, zeros};
 use crate::space::Space;
 use crate::task::blocking;
 
 /// How long a blob stays loaded for a mount that was detached but is still being read.
 const LINGER: Duration = Duration::from_secs(20);
+
+/// Beyond this many blobs and runs of zeros together, they are forgotten and looked up again.
+const MAX_REMEMBERED: usize = 100_000;
 
 /// The blobs in use. A blob is loaded from local records on demand, and unloaded when nothing holds it.
 pub struct Blobs {
@@ -31,6 +35,8 @@ pub struct Blobs {
     loaded: Arc<Loaded>,
     /// Held while a blob is loaded, opened or culled, which waits for the disk; `loaded` is only ever held briefly.
     changing: Mutex<()>,
+    /// The pages of zeros in blobs that are not loaded. Finding them takes the blob's table.
+    zeros: Mutex<HashMap<Hash, RangeSet<u32>>>,
 }
 
 impl Blobs {
@@ -45,7 +51,16 @@ impl Blobs {
             let this = this.clone();
             let open = move |key, pages| this.upgrade().ok_or(io::ErrorKind::NotFound)?.read(key, pages);
             let reuse = Reuse::new(hints, Donors::new(Box::new(open))).into();
-            Self { reuse, cache, space, finder, reads, loaded: Arc::default(), changing: Mutex::new(()) }
+            Self {
+                reuse,
+                cache,
+                space,
+                finder,
+                reads,
+                loaded: Arc::default(),
+                changing: Mutex::new(()),
+                zeros: Mutex::default(),
+            }
         })
     }
 
@@ -107,9 +122,33 @@ impl Blobs {
         self.cache.list()
     }
 
-    /// How many pages of a blob are cached.
+    /// How many pages of a blob are cached, or need not be. It blocks.
     pub fn cached_pages(&self, key: Hash, pages: u32) -> u32 {
-        count(&self.loaded(key).map_or_else(|| self.cache.stored(key, pages), |blob| blob.cached.present().clone()))
+        self.count_up_to(key, pages, pages)
+    }
+
+    /// Like [`Blobs::cached_pages`], but it may stop counting once it has found `enough`.
+    pub fn count_up_to(&self, key: Hash, pages: u32, enough: u32) -> u32 {
+        if let Some(blob) = self.loaded(key) {
+            return blob.cached_pages();
+        }
+        let stored = self.cache.stored(key, pages);
+        if count(&stored) >= enough { count(&stored) } else { count(&(&stored | &self.zeros_of(key))) }
+    }
+
+    fn zeros_of(&self, key: Hash) -> RangeSet<u32> {
+        if let Some(known) = self.zeros.lock().get(&key) {
+            return known.clone();
+        }
+        // Without its index, a blob cannot be served at all.
+        let Ok(table) = self.finder.table(key) else { return RangeSet::new() };
+        let zeros = zeros(&table);
+        let mut remembered = self.zeros.lock();
+        if remembered.values().map(|runs| 1 + runs.len()).sum::<usize>() >= MAX_REMEMBERED {
+            remembered.clear();
+        }
+        remembered.insert(key, zeros.clone());
+        zeros
     }
 
     /// Removes a blob from the cache, unless it is in use.
@@ -124,7 +163,7 @@ impl Blobs {
             return Ok(blob);
         }
         let source = source()?;
-        let store = self.cache.open(key, source.table.pages())?;
+        let store = self.cache.open(key, source.table.pages(), &zeros(&source.table))?;
         let sources = Sources::new(key, source, self.finder.clone());
         let blob = Blob::new(key, store, self.space.clone(), sources, reads, self.loaded.clone(), self.reuse.clone())?;
         let mut loaded = self.loaded.lock();

@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use erofs_blob::PAGE_SIZE;
+use erofs_blob::{PAGE_SIZE, Pages};
 use parking_lot::{Mutex, MutexGuard};
 use rangemap::RangeSet;
 use tokio::sync::Notify;
@@ -20,7 +20,9 @@ const WRITE_BEHIND_PAGES: u32 = 512;
 pub struct CachedPages {
     store: Arc<dyn Store>,
     pub space: Arc<Space>,
+    /// Those that were written, and the zeros.
     present: Mutex<RangeSet<u32>>,
+    pub zeros: RangeSet<u32>,
     /// Whether pages were written since the last sync.
     dirty: AtomicBool,
     /// Until the filesystem says that it cannot.
@@ -35,6 +37,7 @@ impl CachedPages {
     pub fn new(
         store: Arc<dyn Store>,
         present: RangeSet<u32>,
+        zeros: RangeSet<u32>,
         space: Arc<Space>,
         on_dirty: impl Fn() + Send + Sync + 'static,
     ) -> Self {
@@ -42,6 +45,7 @@ impl CachedPages {
             store,
             space,
             present: present.into(),
+            zeros,
             dirty: false.into(),
             may_clone: true.into(),
             on_dirty: Box::new(on_dirty),
@@ -94,6 +98,19 @@ impl CachedPages {
         Ok(written)
     }
 
+    /// Really writes those of these pages that are zeros, for a kernel that takes every hole for a miss. It blocks.
+    pub fn write_zeros(&self, pages: &Range<u32>) -> io::Result<()> {
+        for run in self.zeros.overlapping(pages) {
+            let run = run.start.max(pages.start)..run.end.min(pages.end);
+            for first in run.clone().step_by(WRITE_BEHIND_PAGES as usize) {
+                let zeros = Pages::zeroed((run.end - first).min(WRITE_BEHIND_PAGES) as usize);
+                self.space.admit(zeros.len() as u64)?;
+                self.store.write(first, &zeros)?;
+            }
+        }
+        Ok(())
+    }
+
     fn try_clone(&self, pages: &Range<u32>, file: &File, first: u32) -> bool {
         let clone = || self.store.clone_pages(pages.start, file, first..first + (pages.end - pages.start));
         let note = |error: &io::Error| self.may_clone.store(error.raw_os_error() != Some(libc::EOPNOTSUPP), SeqCst);
@@ -103,7 +120,8 @@ impl CachedPages {
     /// Forgets those of these pages that the store turns out not to have. It blocks.
     pub fn recheck(&self, pages: Range<u32>) -> io::Result<()> {
         // A page is marked after it is written. So one that was marked before we look, yet is a hole, has been lost.
-        let before = self.present().clone();
+        let mut before = self.present().clone();
+        self.zeros.iter().for_each(|run| before.remove(run.clone()));
         let lost: Vec<_> = before.intersection(&self.store.holes(pages)?).collect();
         let mut present = self.present();
         lost.into_iter().for_each(|run| present.remove(run));
@@ -121,7 +139,7 @@ impl CachedPages {
         self.store.persist(&present).inspect_err(|_| {
             // After a failed sync, nobody knows what became of the pages written since the last one.
             let stored = self.store.stored().unwrap_or_default();
-            *self.present() = stored;
+            *self.present() = &stored | &self.zeros;
         })
     }
 }

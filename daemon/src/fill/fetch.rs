@@ -269,10 +269,12 @@ impl<B: AsRef<CachedPages> + Send + Sync + 'static> Download<B> {
         let (fetch, sources, metrics) = (self.fetch.clone(), self.sources.clone(), self.metrics.clone());
         blocking(move || {
             decoder.feed(&chunk, |span, bytes| {
-                metrics.spans.inc();
-                match (*blob).as_ref().write(&span.pages, bytes)? {
-                    0 => drop(metrics.duplicate_spans.inc()),
-                    _ => sources.note_success(),
+                if !span.is_zeros() {
+                    metrics.spans.inc();
+                    match (*blob).as_ref().write(&span.pages, bytes)? {
+                        0 => drop(metrics.duplicate_spans.inc()),
+                        _ => sources.note_success(),
+                    }
                 }
                 fetch.progress.lock().pages.start = span.pages.end;
                 *fetch.advanced_at.lock() = Some(Instant::now());

@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use anyhow::Result;
-use erofs_blob::Hash;
+use erofs_blob::{Hash, Table};
 use rangemap::RangeSet;
 
 /// Where one blob's checked pages go.
@@ -27,7 +27,8 @@ pub trait Store: Send + Sync {
 
 /// A frontend's files.
 pub trait Cache: Send + Sync {
-    fn open(&self, key: Hash, pages: u32) -> Result<Arc<dyn Store>>;
+    /// The blob is complete without its [`zeros`].
+    fn open(&self, key: Hash, pages: u32, zeros: &RangeSet<u32>) -> Result<Arc<dyn Store>>;
     /// Like [`Store::stored`] for a blob that is not open. It creates nothing.
     fn stored(&self, key: Hash, pages: u32) -> RangeSet<u32>;
     /// A blob's file, for reading into page-aligned memory with no request from the kernel, and its stored pages. It
@@ -37,6 +38,13 @@ pub trait Cache: Send + Sync {
     fn list(&self) -> Result<Vec<(Hash, u64)>>;
     /// Removes a blob, unless the kernel still uses it.
     fn cull(&self, key: Hash) -> Result<bool>;
+}
+
+/// The pages of the spans whose hashes say that they are zeros. They count as cached, and are neither fetched nor written.
+///
+/// A blob's key covers its hashes, so every table of a blob gives the same.
+pub fn zeros(table: &Table) -> RangeSet<u32> {
+    table.spans().iter().filter(|span| span.is_zeros()).map(|span| span.pages.clone()).collect()
 }
 
 /// How many pages a set holds.

@@ -137,14 +137,16 @@ impl SparseCache {
 }
 
 impl Cache for SparseCache {
-    fn open(&self, key: Hash, pages: u32) -> Result<Arc<dyn Store>> {
+    fn open(&self, key: Hash, pages: u32, zeros: &RangeSet<u32>) -> Result<Arc<dyn Store>> {
         let file = self.open_file(key, pages).with_context(|| format!("cannot open {}", self.path(key).display()))?;
         let file = self.register(key, pages, file)?;
-        let (recorded, stored) = (read_bitmap(&file.file, pages)?, file.stored()?);
-        if recorded != stored {
-            file.persist(&stored)?;
+        let recorded = read_bitmap(&file.file, pages)?;
+        let right = &file.stored()? | zeros;
+        let has_lost_pages = recorded.iter().any(|run| right.gaps(run).next().is_some());
+        if has_lost_pages {
+            file.persist(&right)?;
         }
-        file.seal_if_complete(&stored);
+        file.seal_if_complete(&right);
         Ok(file)
     }
 

@@ -79,13 +79,7 @@ impl<W: Write> SpanBuilder<W> {
             if self.page_len == PAGE_SIZE || (ends_file && bytes.is_empty()) {
                 self.page.update(&[0; PAGE_SIZE][std::mem::take(&mut self.page_len)..]);
                 let leaf = Hash::finish(std::mem::take(&mut self.page));
-                self.leaves.push(leaf);
-                self.file.update(leaf.0);
-                if ends_file && bytes.is_empty() {
-                    self.files.0.push(shorten(Hash::finish(std::mem::take(&mut self.file))));
-                }
-                self.pages += 1;
-                self.layer_end = self.layer_end.max(layer_end);
+                self.end_page(leaf, layer_end, ends_file && bytes.is_empty());
             }
         }
         Ok(())
@@ -96,9 +90,16 @@ impl<W: Write> SpanBuilder<W> {
         let file_start = self.extents.last().map_or(0, |extent| byte_offset(extent.first_page));
         self.holes.push(file_start + hole.start..file_start + hole.end);
         while !hole.is_empty() {
-            let len = usize::try_from(hole.end - hole.start).map_or(PAGE_SIZE, |len| len.min(PAGE_SIZE));
+            let rest_of_page = PAGE_SIZE - self.page_len;
+            let len = usize::try_from(hole.end - hole.start).map_or(rest_of_page, |len| len.min(rest_of_page));
             hole.start += len as u64;
-            self.push(&[0; PAGE_SIZE][..len], layer_end, ends_file && hole.is_empty())?;
+            match Hash::of_zero_pages(1).filter(|_| len == PAGE_SIZE) {
+                Some(leaf) => {
+                    self.start_page()?;
+                    self.end_page(leaf, layer_end, ends_file && hole.is_empty());
+                }
+                None => self.push(&[0; PAGE_SIZE][..len], layer_end, ends_file && hole.is_empty())?,
+            }
         }
         Ok(())
     }
@@ -120,6 +121,16 @@ impl<W: Write> SpanBuilder<W> {
             self.segments.push(Segment { restart, spans: self.spans.len()..self.spans.len() });
         }
         Ok(())
+    }
+
+    fn end_page(&mut self, leaf: Hash, layer_end: u64, ends_file: bool) {
+        self.leaves.push(leaf);
+        self.file.update(leaf.0);
+        if ends_file {
+            self.files.0.push(shorten(Hash::finish(std::mem::take(&mut self.file))));
+        }
+        self.pages += 1;
+        self.layer_end = self.layer_end.max(layer_end);
     }
 
     fn close_span(&mut self) {

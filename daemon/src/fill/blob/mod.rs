@@ -22,7 +22,7 @@ use super::plan::{History, InProgress, Request, View, large_file, miss, readahea
 use super::reuse::Reuse;
 use super::source::{Source, Sources};
 use super::spent::Spent;
-use super::store::{Store, count};
+use super::store::{Store, count, zeros};
 use super::trace::Traces;
 use super::traffic::{STALLED_AFTER, Traffic};
 use crate::metrics::{Cause, Metrics};
@@ -123,7 +123,9 @@ impl Blob {
         loaded: Arc<Loaded>,
         reuse: Arc<Reuse>,
     ) -> Result<Arc<Self>> {
-        let (present, pages) = (store.stored()?, sources.current().table.pages());
+        let table = sources.current().table.clone();
+        let (pages, zeros) = (table.pages(), zeros(&table));
+        let present = &store.stored()? | &zeros;
         let is_complete = count(&present) == pages;
         Ok(Arc::new_cyclic(|this: &Weak<Self>| {
             // Pages are also written from threads that are not the runtime's.
@@ -132,7 +134,7 @@ impl Blob {
             Self {
                 key,
                 pages,
-                cached: CachedPages::new(store, present, space, on_dirty),
+                cached: CachedPages::new(store, present, zeros, space, on_dirty),
                 sources: sources.into(),
                 reads,
                 state: Mutex::default(),
@@ -153,6 +155,10 @@ impl Blob {
 
     pub fn has(&self, pages: &Range<u32>) -> bool {
         self.cached.present().gaps(pages).next().is_none()
+    }
+
+    pub fn cached_pages(&self) -> u32 {
+        count(&self.cached.present())
     }
 
     pub fn has_all(&self) -> bool {

@@ -16,6 +16,20 @@ impl Blob {
         blocking(move || Ok(this.cached.recheck(pages)?)).await
     }
 
+    /// Whether a page is known to be zeros, and so is a hole in the store unless [`Blob::write_zeros`] was asked for it.
+    pub fn is_zeros(&self, page: u32) -> bool {
+        self.cached.zeros.contains(&page)
+    }
+
+    /// Writes those of these pages that are known to be zeros.
+    pub async fn write_zeros(self: &Arc<Self>, pages: Range<u32>) -> Result<()> {
+        if !self.cached.zeros.overlaps(&pages) {
+            return Ok(());
+        }
+        let this = self.clone();
+        blocking(move || Ok(this.cached.write_zeros(&pages)?)).await
+    }
+
     /// Makes what has been written survive a power loss.
     pub async fn sync(self: &Arc<Self>) -> Result<()> {
         let (this, _alone) = (self.clone(), self.syncing.lock().await);

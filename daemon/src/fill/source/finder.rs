@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Result, anyhow};
-use erofs_blob::Hash;
+use anyhow::{Context, Result, anyhow};
+use erofs_blob::{Hash, Table};
 use lazuli_registry::{Client, Remote, Repository};
 
 use super::{Origin, Source, Windows};
@@ -45,6 +45,11 @@ impl SourceFinder {
     /// The size in pages of a data blob that some known image has.
     pub(in crate::fill) fn pages(&self, key: Hash) -> Option<u32> {
         self.catalog.layer(key).filter(|layer| layer.data_key == key).map(|layer| layer.pages)
+    }
+
+    /// The table of a data blob that some known image has. It blocks.
+    pub(in crate::fill) fn table(&self, key: Hash) -> Result<Arc<Table>> {
+        self.catalog.table(&self.catalog.layer(key).with_context(|| format!("no known image has the blob {key}"))?)
     }
 
     /// The first usable source of a data blob from the `turn`th on, starting again after the last. It blocks.

@@ -107,13 +107,13 @@ impl Backing {
 }
 
 impl Cache for Backing {
-    fn open(&self, key: Hash, pages: u32) -> Result<Arc<dyn Store>> {
+    fn open(&self, key: Hash, pages: u32, _zeros: &RangeSet<u32>) -> Result<Arc<dyn Store>> {
         let backing = self.this.upgrade().ok_or_else(|| anyhow!("the cache is closed"))?;
         Ok(Arc::new(BackingFile { backing, key, pages }))
     }
 
     fn stored(&self, key: Hash, pages: u32) -> RangeSet<u32> {
-        self.open(key, pages).ok().and_then(|store| store.stored().ok()).unwrap_or_default()
+        self.open(key, pages, &RangeSet::new()).ok().and_then(|store| store.stored().ok()).unwrap_or_default()
     }
 
     fn read(&self, key: Hash, pages: u32) -> io::Result<(File, RangeSet<u32>)> {

@@ -158,8 +158,10 @@ impl Server {
         }
         let blob = self.blobs.for_kernel(object.key).await?;
         let pages = page_range(offset, len.max(PAGE_SIZE as u64), blob.pages);
+        // To cachefiles every hole is a miss, and EROFS's own holes are unsafe over fscache.
+        blob.write_zeros(pages.clone()).await?;
         // Either the page landed after the kernel looked, or the backing file has lost it.
-        if blob.has(&(pages.start..pages.end.min(pages.start + 1))) {
+        if !blob.is_zeros(pages.start) && blob.has(&(pages.start..pages.end.min(pages.start + 1))) {
             blob.recheck(0..blob.pages).await?;
         }
         if blob.hit(&pages) { Ok(()) } else { blob.demand(pages).await }
