@@ -69,6 +69,10 @@ pub struct Notes {
     pub pack: Option<Descriptor>,
     /// The pack whose pages are all in the cache.
     pub loaded_pack: Option<Digest>,
+    /// How many pages each data blob had once that pack had landed. They were not synced yet, so a daemon that finds
+    /// fewer at its start knows that some are lost.
+    #[serde(default)]
+    pub pages_with_pack: BTreeMap<Hash, u32>,
     /// It is here for containerd, so its blobs go once no snapshot uses them.
     #[serde(default)]
     pub pulled: bool,

@@ -14,7 +14,7 @@ use super::layers::{Layers, MountedLayer};
 use super::resolve::Resolver;
 use super::starts::{StartUse, Starts};
 use crate::catalog::{Catalog, Image, Layer};
-use crate::fill::{Blob, OpenPack, PackStream, Traffic};
+use crate::fill::{Blob, Blobs, OpenPack, PackStream, Traffic};
 use crate::mount::{SmallReadahead, preload};
 use crate::space::Space;
 use crate::task::{Owned, blocking};
@@ -151,6 +151,7 @@ impl Holds {
         let mut small_readahead: Vec<_> = layers.iter().filter_map(small).collect();
         let blobs: Vec<_> = layers.iter().filter_map(|layer| layer.blob.clone()).collect();
         let is_needed = notes.loaded_pack != Some(descriptor.digest) && blobs.iter().any(|blob| !blob.has_all());
+        let targets = Vec::from_iter(blobs.iter().map(Arc::downgrade));
         let opened = is_needed.then(|| pack.unwrap_or_else(|| self.resolver.pack(&image, &descriptor)).open(blobs));
         let to_preload = self.layers.to_preload(&layers);
 
@@ -159,7 +160,14 @@ impl Holds {
         let task = Owned::spawn(async move {
             if let Some(opened) = opened {
                 let catalog = this.catalog.clone();
-                let note = move || catalog.update(&image, |notes| notes.loaded_pack = Some(descriptor.digest));
+                let note = move || {
+                    let blobs = targets.iter().filter_map(Weak::upgrade);
+                    let pages = blobs.map(|blob| (blob.key, blob.cached_pages())).collect();
+                    catalog.update(&image, |notes| {
+                        notes.loaded_pack = Some(descriptor.digest);
+                        notes.pages_with_pack = pages;
+                    })
+                };
                 let loaded = async {
                     apply(opened.await?, &to_preload, &mut small_readahead).await?;
                     blocking(note).await
@@ -200,6 +208,23 @@ impl Holds {
         self.layers.sweep().await;
         self.space.pressure.notify_one();
         crate::sys::trim_memory();
+    }
+}
+
+/// Has the packs fetched again that had landed, but were not synced when the last daemon ended. It blocks, and should
+/// run before much else is fetched.
+pub fn forget_lost_packs(catalog: &Catalog, blobs: &Blobs) {
+    for image in catalog.select(|image| image.notes.lock().loaded_pack.is_some()) {
+        let landed = image.notes.lock().pages_with_pack.clone();
+        let has_lost_pages = |layer: &Layer| {
+            let had = landed.get(&layer.data_key).copied().unwrap_or_default();
+            blobs.count_up_to(layer.data_key, layer.pages, had) < had
+        };
+        if image.data_layers().any(has_lost_pages)
+            && let Err(error) = catalog.update(&image, |notes| notes.loaded_pack = None)
+        {
+            tracing::warn!(error = format!("{error:#}"), "the next start of {} goes without its pack", image.name());
+        }
     }
 }
 

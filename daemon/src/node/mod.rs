@@ -37,7 +37,7 @@ use crate::catalog::Catalog;
 use crate::fill::Trace;
 use crate::frontend::Frontend;
 use crate::root::Root;
-use crate::task::Owned;
+use crate::task::{Owned, blocking};
 
 /// Carries out the commands that change something: mount, prefetch, gc and record.
 pub struct Node {
@@ -77,6 +77,12 @@ impl Node {
             completions: Default::default(),
             pin_turns: Mutex::default(),
         });
+        let this = node.clone();
+        blocking(move || {
+            hold::forget_lost_packs(&this.catalog, this.frontend.blobs());
+            Ok(())
+        })
+        .await?;
         node.adopt_mounts().await?;
         Ok(node)
     }
@@ -117,7 +123,6 @@ impl Node {
         self.holds.layers.sweep().await;
         self.flush().await;
         let frontend = self.frontend.clone();
-        !self.holds.layers.keys().await.is_empty()
-            || crate::task::blocking(move || Ok(frontend.is_needed())).await.unwrap_or(true)
+        !self.holds.layers.keys().await.is_empty() || blocking(move || Ok(frontend.is_needed())).await.unwrap_or(true)
     }
 }

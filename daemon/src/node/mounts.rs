@@ -96,6 +96,9 @@ impl Node {
             ensure!(lowers.len() >= 2, "the image has no layers");
             let mounted = helper::run(vec![Step::Overlay { lowers, target: target.clone() }]).await;
             mounted.inspect_err(|_| drop(std::fs::remove_file(self.record_path(target))))?;
+        } else {
+            // The pack may not have landed, or not have been synced, when the earlier process ended.
+            self.holds.warm_up(&mut hold, None).await?;
         }
         self.holds.note_start(std::slice::from_mut(&mut hold), Some(&image), false);
         if record.background {
