@@ -7,6 +7,7 @@
 mod answer;
 pub mod api;
 mod arguments;
+mod budget;
 mod catalog;
 pub mod config;
 pub mod containerd;

@@ -20,7 +20,20 @@ const ROWS: [&[&str]; 8] = [
     &["fill"],
     &["catalog", "mount", "space", "secrets", "containerd", "answer"],
     &["api"],
-    &["config", "root", "metrics", "sys", "kernel", "systemd", "task", "file_tree", "timers", "short_path", "unique"],
+    &[
+        "config",
+        "root",
+        "metrics",
+        "sys",
+        "kernel",
+        "systemd",
+        "task",
+        "file_tree",
+        "budget",
+        "timers",
+        "short_path",
+        "unique",
+    ],
 ];
 
 /// The code of each module, without comments.

@@ -72,7 +72,29 @@ pub struct LayerIndex {
     pub tree: Tree,
 }
 
+/// The bytes of an index after decompression. The memory that decoding takes is a few times this.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct DecodedSize {
+    /// Those of its table.
+    pub table: u64,
+    /// Those of its EROFS metadata.
+    pub metadata: u64,
+}
+
+impl DecodedSize {
+    /// Both together.
+    pub fn total(self) -> u64 {
+        self.table + self.metadata
+    }
+}
+
 impl LayerIndex {
+    /// The size that a published blob declares. Decoding refuses one that is larger than it says.
+    pub fn decoded_size(blob: &[u8]) -> Result<DecodedSize> {
+        Ok(read_header(&mut zstd::Decoder::with_buffer(blob)?)?.1)
+    }
+
     /// The EROFS image of the tree. The kernel is given this, never the bytes that came from a registry.
     pub fn metadata(&self) -> Result<Vec<u8>> {
         self.tree.to_erofs(self.table.data_key(), self.table.pages())
@@ -168,26 +190,36 @@ impl LayerIndex {
 
 /// Reads the header first, so that a blob cannot expand beyond the size it declares, nor declare too much.
 fn decompress(blob: &[u8], table_only: bool) -> Result<Vec<u8>> {
-    let broken = |error| Error::index(format!("it does not decompress: {error}"));
     let mut decoder = zstd::Decoder::with_buffer(blob)?;
-    let mut bytes = Vec::new();
-    // With the count of holes. In version 1 those four bytes belong to what follows, and count as read.
-    let header_len = MAGIC.len() + 2 * size_of::<U32>() + size_of::<Header>();
-    (&mut decoder).take(header_len as u64).read_to_end(&mut bytes).map_err(broken)?;
-    let (header, holes, rest) = parse_header(&bytes)?;
-    let sum = |parts: &[(U32, usize)]| parts.iter().map(|(n, size)| u64::from(n.get()) * *size as u64).sum::<u64>();
-    let table_len = sum(&[
-        (holes, size_of::<HoleRecord>()),
-        (header.extents, size_of::<ExtentRecord>()),
-        (header.segments, size_of::<SegmentRecord>()),
-        (header.spans, size_of::<SpanRecord>() + size_of::<Hash>()),
-    ]);
-    let len = table_len + sum(&[(header.metadata_pages, PAGE_SIZE)]);
-    limits::INDEX.check(len)?;
+    let (mut bytes, size) = read_header(&mut decoder)?;
     // The extra byte shows whether anything follows.
-    let wanted = if table_only { table_len } else { len + 1 };
-    decoder.take(wanted.saturating_sub(rest.len() as u64)).read_to_end(&mut bytes).map_err(broken)?;
+    let wanted = if table_only { size.table } else { size.total() + 1 };
+    let already_read = parse_header(&bytes)?.2.len() as u64;
+    decoder.take(wanted.saturating_sub(already_read)).read_to_end(&mut bytes).map_err(broken)?;
     Ok(bytes)
+}
+
+/// The first bytes of an index, and what they say of the rest.
+fn read_header(decoder: &mut impl Read) -> Result<(Vec<u8>, DecodedSize)> {
+    // With the count of holes. In version 1 those four bytes belong to what follows.
+    let header_len = MAGIC.len() + 2 * size_of::<U32>() + size_of::<Header>();
+    let mut bytes = Vec::new();
+    decoder.take(header_len as u64).read_to_end(&mut bytes).map_err(broken)?;
+    let (header, holes, _) = parse_header(&bytes)?;
+    let size_of_all = |count: U32, size: usize| u64::from(count.get()) * size as u64;
+    let size = DecodedSize {
+        table: size_of_all(holes, size_of::<HoleRecord>())
+            + size_of_all(header.extents, size_of::<ExtentRecord>())
+            + size_of_all(header.segments, size_of::<SegmentRecord>())
+            + size_of_all(header.spans, size_of::<SpanRecord>() + size_of::<Hash>()),
+        metadata: size_of_all(header.metadata_pages, PAGE_SIZE),
+    };
+    limits::INDEX.check(size.total())?;
+    Ok((bytes, size))
+}
+
+fn broken(error: std::io::Error) -> Error {
+    Error::index(format!("it does not decompress: {error}"))
 }
 
 fn truncated() -> Error {

@@ -28,7 +28,7 @@ pub use erofs::{is_mountable, set_uuid};
 pub use error::{Error, Result};
 pub use file_hashes::{FileHash, FileHashes, FilePage, Sample};
 pub use hash::Hash;
-pub use index::LayerIndex;
+pub use index::{DecodedSize, LayerIndex};
 pub use pages::{PAGE_SIZE, Pages, byte_offset, page_range};
 pub use scan::{Scan, scan, scan_with_hashes};
 pub use table::{Extent, Layer, Restart, Segment, Span, Table};

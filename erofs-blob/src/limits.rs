@@ -37,6 +37,10 @@ pub const HEADER: Limit = Limit { name: "tar header length in bytes", max: 1 << 
 pub const XATTRS: Limit = Limit { name: "extended attribute bytes per file", max: 250_000 };
 /// One layer's table and EROFS metadata, uncompressed; also the names and attributes in its tar headers.
 pub const INDEX: Limit = Limit { name: "index size per layer in bytes", max: 512 << 20 };
+/// The indexes of all of an image's layers, uncompressed. A node keeps them on its disk.
+pub const IMAGE_INDEXES: Limit = Limit { name: "index size per image in bytes", max: 2 << 30 };
+/// The tables in those indexes. A node keeps them in memory while the image is mounted.
+pub const IMAGE_TABLES: Limit = Limit { name: "table size per image in bytes", max: 256 << 20 };
 /// The pages of a span, which is held in memory until its hash is checked.
 pub const SPAN_PAGES: Limit = Limit { name: "pages per span", max: 256 };
 /// A layer's tar stream, and its data blob.

@@ -20,6 +20,7 @@ pub use self::file_lists::{Entry, FileLists};
 pub use self::image::{Identity, Image, Layer, LayerSet, LayerUse, Notes};
 pub use self::locations::Location;
 use self::locations::Locations;
+use crate::budget::Budget;
 use crate::root::{self, Dir, Durability, Root};
 use crate::unique::without_repeats;
 
@@ -39,11 +40,16 @@ pub struct LayerFiles {
 }
 
 /// Says that a layer's files were checked a moment ago. A mount that follows while this lives skips reading and
-/// hashing them again, which saves a cold start about 10 ms.
-pub struct JustChecked(Arc<Table>);
+/// hashing them again, which saves a cold start about 10 ms. It also keeps the files until a record names them.
+pub struct JustChecked {
+    table: Arc<Table>,
+    metadata_key: Hash,
+}
 
 pub struct Catalog {
     pub files: FileLists,
+    /// For decoding the indexes of all images.
+    pub decoding: Budget,
     root: Root,
     images: Mutex<HashMap<Hash, Arc<Image>>>,
     locations: Locations,
@@ -70,6 +76,7 @@ impl Catalog {
         }
         Ok(Self {
             files: FileLists::new(root.clone()),
+            decoding: Budget::for_decoding(),
             locations: Locations::load(root.clone())?,
             root,
             images: images.into(),
@@ -143,30 +150,34 @@ impl Catalog {
         self.locations.add(diff_id, locations)
     }
 
-    /// Records an image, given the files of each of its layers.
-    pub fn add(&self, identity: Identity, files: &[LayerFiles]) -> Result<(Arc<Image>, Vec<Arc<JustChecked>>)> {
+    /// Stores a layer's files. Keep the result until an image with the layer has been added.
+    pub fn add_layer(&self, layer: &Layer, files: LayerFiles) -> Result<Arc<JustChecked>> {
         let _writing = self.writing.lock();
-        self.just_checked.lock().retain(|_, layer| layer.strong_count() > 0);
-        let mut checked = Vec::new();
-        for (layer, files) in identity.layers.iter().zip(files) {
-            let metadata = self.root.entry(Dir::Metadata, layer.metadata_key);
-            for (path, bytes) in [(self.index_path(layer), &files.index[..]), (metadata, &files.metadata)] {
-                if !fs::read(&path).is_ok_and(|stored| stored == bytes) {
-                    root::write(&path, bytes, Durability::Crash)?;
-                }
+        let metadata = self.root.entry(Dir::Metadata, layer.metadata_key);
+        for (path, bytes) in [(self.index_path(layer), &files.index[..]), (metadata, &files.metadata)] {
+            if !fs::read(&path).is_ok_and(|stored| stored == bytes) {
+                root::write(&path, bytes, Durability::Crash)?;
             }
-            let token = Arc::new(JustChecked(files.table.clone()));
-            self.just_checked.lock().insert(layer.blobs.index.digest, Arc::downgrade(&token));
-            checked.push(token);
         }
+        let new = || Arc::new(JustChecked { table: files.table, metadata_key: layer.metadata_key });
+        let checked = self.just_checked(layer).unwrap_or_else(new);
+        let mut just_checked = self.just_checked.lock();
+        just_checked.retain(|_, layer| layer.strong_count() > 0);
+        just_checked.insert(layer.blobs.index.digest, Arc::downgrade(&checked));
+        Ok(checked)
+    }
+
+    /// Records an image whose layers' files are stored.
+    pub fn add(&self, identity: Identity) -> Result<Arc<Image>> {
+        let _writing = self.writing.lock();
         let id = identity.id();
         if let Some(known) = self.get(id) {
-            return Ok((known, checked));
+            return Ok(known);
         }
         let image = Arc::new(Image::new(id, identity, Notes::default()));
         self.store(&image, Notes::default(), Durability::Crash)?;
         self.images.lock().insert(id, image.clone());
-        Ok((image, checked))
+        Ok(image)
     }
 
     /// Changes an image's notes.
@@ -228,6 +239,14 @@ impl Catalog {
         Ok(bytes)
     }
 
+    /// How much of a layer's index or metadata [`Catalog::metadata`] has to work on.
+    pub fn metadata_work(&self, layer: &Layer) -> u64 {
+        match self.just_checked(layer) {
+            Some(_) => 0,
+            None => self.root.entry(Dir::Metadata, layer.metadata_key).metadata().map_or(u64::MAX, |file| file.len()),
+        }
+    }
+
     /// Whether an index is stored, though it may be damaged.
     pub fn has_index(&self, digest: Digest) -> bool {
         self.root.entry(Dir::Indexes, digest.hex()).exists()
@@ -236,7 +255,7 @@ impl Catalog {
     /// A layer's table, from its stored index.
     pub fn table(&self, layer: &Layer) -> Result<Arc<Table>> {
         match self.just_checked(layer) {
-            Some(checked) => Ok(checked.0.clone()),
+            Some(checked) => Ok(checked.table.clone()),
             None => Ok(LayerIndex::decode_table(&self.index(layer.blobs.index.digest)?)?.into()),
         }
     }
@@ -279,12 +298,16 @@ impl Catalog {
                 self.locations.add(layer.diff_id, [layer.location(&image.identity.repository)]).ok();
             }
         }
-        let needed: HashSet<_> = layers
+        let mut needed: HashSet<_> = layers
             .flat_map(|layer| {
                 [layer.blobs.index.digest.hex(), layer.metadata_key.to_string(), layer.data_key.to_string()]
             })
             .chain(kept.iter().map(|image| image.identity.manifest.hex()))
             .collect();
+        for (index, checked) in self.just_checked.lock().iter() {
+            needed
+                .extend(checked.upgrade().into_iter().flat_map(|layer| [index.hex(), layer.metadata_key.to_string()]));
+        }
         for dir in [Dir::Indexes, Dir::Metadata, Dir::Files, Dir::Traces] {
             for name in self.root.list(dir)?.into_iter().filter(|name| !needed.contains(name)) {
                 let path = self.root.entry(dir, &name);

@@ -69,6 +69,12 @@ pub enum Step {
     },
 }
 
+/// For a child that only makes starts faster. It must not inherit the daemon's protection from the OOM killer.
+fn be_killed_first() {
+    // Without /proc this process could not have been started.
+    std::fs::write("/proc/self/oom_score_adj", "1000").ok();
+}
+
 /// Whether EROFS is mounted on a directory. It asks nothing of the daemon.
 pub fn is_erofs(target: &Path) -> bool {
     rustix::fs::statfs(target).is_ok_and(|filesystem| filesystem.f_type == EROFS_MAGIC)

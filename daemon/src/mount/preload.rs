@@ -117,6 +117,7 @@ pub fn main() -> Result<()> {
     let layers: Vec<Layer> =
         std::env::args().skip(2).map(|layer| serde_json::from_str(&layer)).collect::<Result<_, _>>()?;
     rustix::process::setpriority_process(None, NICENESS).ok();
+    super::be_killed_first();
     let (trees, files) = (vec![OnceCell::new(); layers.len()], Vec::from_iter(layers.iter().map(|_| OnceCell::new())));
     let mut input = BufReader::with_capacity(BATCH * size_of::<Record>(), io::stdin().lock());
     while !input.fill_buf()?.is_empty() {

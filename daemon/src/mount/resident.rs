@@ -30,6 +30,7 @@ pub async fn pages(layer: &Layer) -> Result<Vec<Range<u32>>> {
 /// The process's `main`.
 pub fn main() -> Result<()> {
     rustix::process::setpriority_process(None, NICENESS).ok();
+    super::be_killed_first();
     let layer: Layer = serde_json::from_str(&std::env::args().nth(2).unwrap_or_default())?;
     let (tree, mut found) = (layer.tree()?, RangeSet::new());
     let (files, step) = (Files::of(&tree), (rustix::param::page_size() / PAGE_SIZE).max(1));

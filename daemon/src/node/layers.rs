@@ -10,6 +10,7 @@ use erofs_blob::Hash;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 
+use crate::budget::Budget;
 use crate::catalog::{Catalog, Layer};
 use crate::fill::Blob;
 use crate::frontend::{Frontend, Kind, Mountable};
@@ -18,6 +19,8 @@ use crate::root::{Dir, Root};
 use crate::task::blocking;
 
 const PARALLEL_PREPARATIONS: usize = 8;
+/// A preloader holds the trees of all its layers. This is the metadata of about 400,000 files.
+const PRELOADED_METADATA: u64 = 32 << 20;
 
 pub struct MountedLayer {
     pub key: Hash,
@@ -165,7 +168,8 @@ impl Layers {
         let paths = Vec::from_iter(layers.iter().map(|layer| self.root.entry(Dir::Layers, layer.metadata_key)));
         // An earlier process's helper may have finished a mount after that process died.
         unmount::remove(paths.clone()).await?;
-        let preparations = Vec::from_iter(layers.iter().map(|layer| self.prepare(layer)));
+        let memory = Budget::for_decoding();
+        let preparations = Vec::from_iter(layers.iter().map(|layer| self.prepare(layer, &memory)));
         let (new, ways): (Vec<_>, Vec<_>) =
             stream::iter(preparations).buffered(PARALLEL_PREPARATIONS).try_collect().await?;
         let are_direct = Vec::from_iter(ways.iter().map(|erofs| matches!(erofs, Erofs::Files { complete: true, .. })));
@@ -180,7 +184,8 @@ impl Layers {
         Ok(new.into_iter().zip(settings).collect())
     }
 
-    async fn prepare(&self, layer: &Layer) -> Result<(MountedLayer, Erofs)> {
+    async fn prepare(&self, layer: &Layer, memory: &Budget) -> Result<(MountedLayer, Erofs)> {
+        let _memory = memory.reserve(self.catalog.metadata_work(layer)).await?;
         let blob = if layer.pages > 0 { Some(self.frontend.blobs().get(layer.data_key).await?) } else { None };
         blob.iter().for_each(Blob::start_search);
         let frontend = self.frontend.clone();
@@ -203,7 +208,13 @@ impl Layers {
     /// Those of `layers` whose cached pages are worth reading ahead of a container.
     pub fn to_preload(&self, layers: &[Arc<MountedLayer>]) -> Vec<preload::Layer> {
         let lazy = layers.iter().filter(|layer| !self.hides_hits() && !layer.is_complete());
-        lazy.filter_map(|layer| layer.describe(&self.root)).collect()
+        let mut room = PRELOADED_METADATA;
+        let fits = |layer: &preload::Layer| {
+            let left = layer.metadata.metadata().ok().and_then(|file| room.checked_sub(file.len()));
+            room = left.unwrap_or(room);
+            left.is_some()
+        };
+        lazy.filter_map(|layer| layer.describe(&self.root)).filter(fits).collect()
     }
 
     /// Unmounts the layers that nothing holds.

@@ -17,6 +17,8 @@ use crate::catalog::{Image, LayerSet};
 use crate::fill::count;
 use crate::task::blocking;
 
+/// Looking a path up takes the trees of all layers. This is the metadata of about two million files.
+const SEARCHED_METADATA: u64 = 192 << 20;
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(200);
 
 /// The pages to fetch of each data blob.
@@ -135,8 +137,16 @@ impl Node {
         let (catalog, image) = (self.catalog.clone(), image.clone());
         blocking(move || {
             let layers = &image.identity.layers;
-            let trees =
-                layers.iter().map(|layer| Ok(LayerIndex::decode(&catalog.index(layer.blobs.index.digest)?)?.tree));
+            let mut metadata = 0;
+            let trees = layers.iter().map(|layer| {
+                let index = catalog.index(layer.blobs.index.digest)?;
+                metadata += LayerIndex::decoded_size(&index)?.metadata;
+                ensure!(
+                    metadata <= SEARCHED_METADATA,
+                    "the image has too many files to look paths up in; prefetch all of it"
+                );
+                Ok(LayerIndex::decode(&index)?.tree)
+            });
             let (stack, mut wanted) = (Stack(trees.collect::<Result<_>>()?), Wanted::new());
             for path in paths {
                 let files = stack

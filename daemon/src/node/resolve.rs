@@ -10,7 +10,7 @@ use lazuli_registry::artifact::{Artifact, attached};
 use lazuli_registry::manifest::{Descriptor, Platform};
 use lazuli_registry::{self as registry, Client, Digest, Reference, Remote, Repository};
 
-use super::indexes::Indexes;
+use super::indexes::{Indexed, Indexes};
 use super::pulled::PulledImages;
 use super::runtime;
 use crate::catalog::{Catalog, Identity, Image, JustChecked, LayerSet, LayerUse};
@@ -322,8 +322,10 @@ impl Resolver {
         }
         let sizes = image.layers(artifact.layers.len()).iter().map(|layer| layer.size).collect();
         let indexes = self.indexes(index, &artifact);
-        let ((layers, files, trees), ()) =
+        let (indexed, ()) =
             future::try_join(indexes.get(sizes), self.reuse.look_ahead(index, &artifact).map(Ok)).await?;
+        let (layers, checked, trees): (Vec<_>, Vec<_>, Vec<_>) =
+            indexed.into_iter().map(|Indexed { layer, checked, tree }| (layer, checked, tree)).collect();
         let keys = layers.iter().map(|layer| layer.data_key).zip(&artifact.layers);
         let file_hashes = keys.filter_map(|(key, blobs)| Some((key, attached(&blobs.index)?))).collect();
         let identity = Identity {
@@ -336,11 +338,13 @@ impl Resolver {
         let (catalog, name) = (self.catalog.clone(), reference.to_string());
         let pulled = is_pull || self.pulled.has(manifest);
         let recorded = blocking(move || {
-            let ((image, checked), stack) = (catalog.add(identity, &files)?, Stack(trees));
+            let image = catalog.add(identity)?;
+            // Some of the trees could give wrong answers, while none give no answer.
+            let stack = Stack(Option::from_iter(trees).unwrap_or_default());
             image.runtime.get_or_init(|| runtime::files(&stack, &image.identity.layers));
             *image.start_files.lock() = runtime::start_files(&stack, &image.identity.layers, &artifact.start_files());
             // Freeing a node for each file takes as long as the mount does.
-            tokio::task::spawn_blocking(|| drop((stack, files)));
+            tokio::task::spawn_blocking(|| drop(stack));
             let top = image.identity.layers.len().checked_sub(1).filter(|_| is_pull);
             let in_use = top.map(|top| catalog.use_layer(image.clone(), top));
             catalog.give_name(&image, name, |notes| {
@@ -369,8 +373,6 @@ impl Resolver {
     pub async fn repair(&self, image: &Image) -> Result<()> {
         let remote = self.client.remote(&image.identity.index_repository);
         let (layers, sizes) = image.identity.layers.iter().map(|layer| (layer.blobs.clone(), layer.size)).unzip();
-        let (_, files, _) = self.indexes(&remote, &Artifact { layers, pack: None }).get(sizes).await?;
-        let (catalog, identity) = (self.catalog.clone(), image.identity.clone());
-        blocking(move || catalog.add(identity, &files).map(drop)).await
+        self.indexes(&remote, &Artifact { layers, pack: None }).get(sizes).await.map(drop)
     }
 }

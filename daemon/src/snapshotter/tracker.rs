@@ -225,5 +225,5 @@ fn record(
         layer_set: if layers.len() == all_layers.len() { LayerSet::Snapshots } else { LayerSet::SomeSnapshots },
         layers,
     };
-    Ok(Some(catalog.add(identity, &[])?.0))
+    Ok(Some(catalog.add(identity)?))
 }

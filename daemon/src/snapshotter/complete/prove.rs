@@ -51,12 +51,14 @@ pub fn prove(catalog: &Catalog, claim: &Claim, bytes: mpsc::Receiver<Bytes>) -> 
     if !has_contents || !table.has_layout_of(&scan.table) {
         return Ok(Verdict::False("the index describes other contents".into()));
     }
-    let lowers = (0..claim.position).map(|position| Ok(decode(position)?.tree)).collect::<Result<Vec<_>>>()?;
-    let tree = Tree::unpack(&scan.entries, &Vec::from_iter(&lowers));
-    drop((scan, lowers));
+    let lower = |position| Ok(decode(position).map_err(io::Error::other)?.tree);
+    let tree = Tree::unpack_on(&scan.entries, claim.position, lower);
+    drop(scan);
     Ok(match tree.and_then(|tree| tree.to_erofs(table.data_key(), table.pages())) {
         Ok(metadata) if metadata == decode(claim.position)?.metadata()? => Verdict::True,
         Ok(_) => Verdict::False("the index describes other files".into()),
+        // An index on our own disk is damaged.
+        Err(Error::Io(error)) => return Err(error.into()),
         Err(error) => Verdict::False(error.to_string()),
     })
 }
