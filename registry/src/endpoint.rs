@@ -306,7 +306,10 @@ impl Endpoint {
         }
         if pool.tls {
             builder = builder.tls_backend_preconfigured(tls::config(&self.host, pool.identity)?);
-        } else if pool.loopback {
+        } else if !pool.loopback {
+            // A proxy may speak TLS. reqwest's own settings would refuse a machine that has no certificates.
+            builder = builder.tls_backend_preconfigured(tls::config(&self.host, false)?);
+        } else {
             // Loading the system's authorities takes longer than a round trip.
             builder = builder.tls_certs_only([]);
         }

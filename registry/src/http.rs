@@ -118,6 +118,13 @@ pub fn transport_error(host: &str, error: reqwest::Error) -> Error {
         };
         return Error::Invalid(format!("{host}: {cause}{remedy}"));
     }
+    // This is what rustls makes of the first letter of "HTTP/1.1 400".
+    if cause.contains("InvalidContentType") {
+        return Error::unavailable(format!(
+            "{host} does not speak TLS; to use plain HTTP, write `server = \"http://{host}\"` into its hosts.toml, \
+             which by default is /etc/containerd/certs.d/{host}/hosts.toml"
+        ));
+    }
     Error::unavailable(format!("{host}: {cause}"))
 }
 

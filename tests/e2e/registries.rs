@@ -10,7 +10,7 @@ use lazuli_tests::daemon::Daemon;
 use lazuli_tests::hosted::Hosted;
 use lazuli_tests::layer::{Files, Tar};
 use lazuli_tests::link::NEAR;
-use lazuli_tests::process::{Running, assert_contains, eventually, fail};
+use lazuli_tests::process::{Running, assert_contains, eventually, fail, throughout};
 use lazuli_tests::proxy::{Fault, Proxy};
 use lazuli_tests::registry::Registry;
 use serde_json::json;
@@ -78,8 +78,7 @@ e2e! {
             }
         });
         eventually("the one stream has filled the blob", || daemon.is_complete(&served.reference));
-        std::thread::sleep(2 * late);
-        assert_eq!(daemon.metric("duplicate_spans_total"), 0);
+        throughout(2 * late, "no span comes twice", || daemon.metric("duplicate_spans_total") == 0);
     }
 
     fn wrong_headers_and_broken_bodies_give_the_right_bytes() {
@@ -149,10 +148,12 @@ e2e! {
         served.proxy.spoil(usize::MAX, Fault::Reply(429, Some(("retry-after", "30".into())), String::new()));
         daemon.mount(&served.reference);
         eventually("background work is refused", || daemon.metric("retries_total") > 0);
-        std::thread::sleep(Duration::from_millis(500));
-        served.proxy.take();
-        std::thread::sleep(Duration::from_secs(3));
-        assert!(served.proxy.take().is_empty());
+        eventually("the requests under way have ended", || {
+            served.proxy.take();
+            std::thread::sleep(Duration::from_millis(300));
+            served.proxy.take().is_empty()
+        });
+        throughout(Duration::from_secs(3), "it asks no more", || served.proxy.take().is_empty());
     }
 
     fn http_proxy_and_no_proxy_are_obeyed() {
@@ -210,5 +211,24 @@ e2e! {
         let by_digest = format!("{}/multi@{}", registry.host(), registry.document("multi").descriptor.digest);
         daemon.run(&["prefetch", "--pin", &by_digest]);
         daemon.run(&["unpin", &by_digest]);
+    }
+
+    fn plain_http_off_loopback_names_its_remedy_and_needs_no_certificates() {
+        // The tests have a network of their own, to which this adds an address.
+        lazuli_tests::process::shell("busybox ip address add 192.0.2.7/32 dev lo");
+        let (mut registry, daemon) = (lazuli_tests::registry::Registry::start(), Daemon::stopped("timers.registry_patience = '100ms'"));
+        registry.push("app", &[crate::snapshotter::base()]);
+        registry.resume(&[("REGISTRY_HTTP_ADDR", format!(":{}", registry.port))]);
+        let host = format!("192.0.2.7:{}", registry.port);
+        let index = || {
+            let mut command = daemon.cli();
+            command.env("SSL_CERT_FILE", "/dev/null").env("SSL_CERT_DIR", daemon.scratch.directory("none"));
+            command.env("NO_PROXY", "192.0.2.7").args(["index", &format!("{host}/app")]);
+            command
+        };
+        daemon.write_hosts(&host, &format!("server = 'http://{host}'"));
+        lazuli_tests::process::succeed(&mut index());
+        std::fs::remove_dir_all(daemon.scratch.path("certs.d")).unwrap();
+        assert_contains(&fail(&mut index()), &format!("server = \"http://{host}\""));
     }
 }
