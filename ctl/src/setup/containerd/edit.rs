@@ -1,5 +1,6 @@
 //! The edits to containerd's configuration, by its version. Comments and all else in the file stay as they are.
 
+use std::collections::BTreeSet;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
@@ -39,7 +40,7 @@ pub fn add(file: &mut DocumentMut, version: Version, socket: &Path, root: &Path,
         set(exports, "enable_remote_snapshot_annotations", "true");
     }
     if version >= [1, 7, 0] {
-        allow_unpacking(table(file, &["plugins", TRANSFER])?)?;
+        allow_unpacking(table(file, &["plugins", TRANSFER])?, version)?;
     }
     if cri { add_to_cri(file, version) } else { Ok(()) }
 }
@@ -79,27 +80,55 @@ pub fn additions(file: &DocumentMut, version: Version, socket: &Path, root: &Pat
     Ok(own.to_string())
 }
 
-/// The transfer service unpacks only into the snapshotters listed, and a list replaces its default.
-fn allow_unpacking(transfer: &mut dyn TableLike) -> Result<()> {
+/// The transfer service unpacks only into the snapshotters listed, and a list replaces its defaults.
+fn allow_unpacking(transfer: &mut dyn TableLike, version: Version) -> Result<()> {
     let listed = transfer.entry("unpack_config").or_insert(Item::None);
     let is_unset = listed.is_none() || listed.as_array().is_some_and(toml_edit::Array::is_empty);
     let mut list = if is_unset {
-        ArrayOfTables::new()
+        ArrayOfTables::from_iter([unpacking_into("overlayfs")])
     } else {
         listed.clone().into_array_of_tables().ok().context("unpack_config is not a list")?
     };
-    for snapshotter in is_unset.then_some("overlayfs").into_iter().chain([NAME]) {
-        if !list.iter().any(|entry| uses(entry, snapshotter)) {
-            list.push(Table::from_iter([
-                ("platform", Platform::host().to_string()),
-                ("snapshotter", snapshotter.into()),
-                // Left open, containerd 2.1 takes the first that it has, which may be that for EROFS.
-                ("differ", "walking".into()),
-            ]));
-        }
+    // A list that was written for an earlier containerd gains what has become a default since.
+    let is_ours = is_unset || has_only_our_entries(&list);
+    if !list.iter().any(|entry| uses(entry, NAME)) {
+        list.push(unpacking_into(NAME));
+    }
+    if is_ours && version >= [2, 3, 0] && !list.iter().any(|entry| uses(entry, "erofs")) {
+        list.push(unpacking_erofs_images());
     }
     *listed = Item::ArrayOfTables(list);
     Ok(())
+}
+
+fn unpacking_into(snapshotter: &str) -> Table {
+    Table::from_iter([
+        ("platform", Platform::host().to_string()),
+        ("snapshotter", snapshotter.into()),
+        // Left open, containerd 2.1 takes the first that it has, which may be that for EROFS.
+        ("differ", "walking".into()),
+    ])
+}
+
+/// The second default of containerd 2.3, for images whose layers are EROFS.
+fn unpacking_erofs_images() -> Table {
+    let platform = Platform::host().to_string().replacen('/', "(+erofs)/", 1);
+    let mut entry = Table::from_iter([("platform", platform.as_str()), ("snapshotter", "erofs"), ("differ", "erofs")]);
+    entry["optional"] = value(true);
+    entry
+}
+
+/// Whether an `unpack_config` has Lazuli's entry, and else only the defaults that were written beside it.
+fn has_only_our_entries(list: &ArrayOfTables) -> bool {
+    let settings = |entry: &Table| {
+        BTreeSet::from_iter(
+            entry.iter().map(|(key, item)| (key.to_owned(), item.as_str().map(String::from), item.as_bool())),
+        )
+    };
+    let ours =
+        [unpacking_into("overlayfs"), unpacking_into(NAME), unpacking_erofs_images()].map(|entry| settings(&entry));
+    let listed = Vec::from_iter(list.iter().map(settings));
+    listed.iter().all(|entry| ours.contains(entry)) && ours[..2].iter().all(|entry| listed.contains(entry))
 }
 
 /// A pod's runtime handler does not decide where its image is pulled to, so Lazuli becomes the default as well.
@@ -137,10 +166,15 @@ pub fn cri_setting(file: &mut DocumentMut, key: &str) -> Option<Item> {
 /// Takes out all that names Lazuli. The CRI gets back the snapshotter that it had in `original`.
 pub fn remove(file: &mut DocumentMut, original: &mut DocumentMut) -> Result<()> {
     table(file, &["proxy_plugins"])?.remove(NAME);
-    if let Some(list) =
-        table(file, &["plugins", TRANSFER])?.get_mut("unpack_config").and_then(Item::as_array_of_tables_mut)
-    {
-        list.retain(|entry| !uses(entry, NAME));
+    let had_a_list = table(original, &["plugins", TRANSFER])?.contains_key("unpack_config");
+    let transfer = table(file, &["plugins", TRANSFER])?;
+    if let Some(list) = transfer.get_mut("unpack_config").and_then(Item::as_array_of_tables_mut) {
+        if !had_a_list && has_only_our_entries(list) {
+            // Without a list, containerd has its own defaults again, whatever its version.
+            transfer.remove("unpack_config");
+        } else {
+            list.retain(|entry| !uses(entry, NAME));
+        }
     }
     if let Some((images, runtime)) = cri_tables(file) {
         table(file, &[runtime, &["runtimes"]].concat())?.remove(NAME);
@@ -208,7 +242,7 @@ mod tests {
 
     #[test]
     fn comments_stay_and_a_second_run_changes_nothing() {
-        for version in [[1, 6, 20], [1, 7, 24], [2, 1, 0]] {
+        for version in [[1, 6, 20], [1, 7, 24], [2, 1, 0], [2, 3, 0]] {
             let once = added(ORIGINAL, version);
             assert!(
                 once.contains("version = 2 # keep") && once.contains("# why\nsnapshotter = \"lazuli\" # note"),
@@ -227,6 +261,27 @@ mod tests {
             assert!(!file.to_string().contains(NAME), "{file}");
             assert_eq!(file.to_string().contains("snapshotter = \"zfs\" # note"), !original.is_empty());
         }
+    }
+
+    #[test]
+    fn every_default_of_the_transfer_service_is_kept() {
+        let snapshotters = |text: &str| {
+            let file: DocumentMut = text.parse().unwrap();
+            let list = file["plugins"][TRANSFER]["unpack_config"].as_array_of_tables().unwrap();
+            Vec::from_iter(list.iter().map(|entry| entry["snapshotter"].as_str().unwrap().to_owned()))
+        };
+        let (earlier, new) = (added(ORIGINAL, [2, 2, 0]), added(ORIGINAL, [2, 3, 0]));
+        assert_eq!(snapshotters(&earlier), ["overlayfs", NAME]);
+        assert_eq!(snapshotters(&new), ["overlayfs", NAME, "erofs"]);
+        assert!(new.contains("\"linux(+erofs)/") && new.contains("differ = \"erofs\"\noptional = true"), "{new}");
+        assert_eq!(snapshotters(&added(&earlier, [2, 3, 0])), snapshotters(&new));
+
+        let own =
+            format!("version = 2\n[[plugins.'{TRANSFER}'.unpack_config]]\nplatform = 'linux'\nsnapshotter = 'zfs'\n");
+        assert_eq!(snapshotters(&added(&own, [2, 3, 0])), ["zfs", NAME]);
+        let mut undone = earlier.parse().unwrap();
+        remove(&mut undone, &mut ORIGINAL.parse().unwrap()).unwrap();
+        assert!(!undone.to_string().contains("unpack_config"), "{undone}");
     }
 
     #[test]
