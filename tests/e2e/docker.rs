@@ -5,7 +5,8 @@ use lazuli_registry::manifest::{Descriptor, OCI_INDEX, Platform};
 use lazuli_tests::containerd::Containerd;
 use lazuli_tests::docker::Docker;
 use lazuli_tests::layer::{Blob, Files, Tar};
-use lazuli_tests::process::{assert_contains, eventually, fail, succeed};
+use lazuli_tests::process::{assert_contains, bytes_read, eventually, fail, succeed};
+use lazuli_tests::proxy::{Fault, Proxy};
 use lazuli_tests::registry::{Registry, index};
 use lazuli_tests::{RUNTIME, checkout};
 use serde_json::{Value, json};
@@ -216,5 +217,31 @@ e2e! {
         host.docker.resume();
         assert_eq!(host.docker.run(&["info", "--format={{.Driver}}"]), "overlayfs\n");
         assert_eq!(host.docker.run(&["run", "--rm", "--network=none", &host.image, "cat", "/base"]), "base\n");
+    }
+
+    fn a_build_on_a_complete_image_reads_none_of_it_and_one_on_a_lazy_image_downloads_it_once() {
+        let host = Host::with(COMPLETING, "");
+        let (layer, proxy) = (Files::new(1, 30, 2_000_001).tar().gzip(), Proxy::to(&host.node.registry));
+        index(&host.node.registry.tag("large", &built(&host.node.registry, "large", layer.clone(), &Platform::host())));
+        let image = proxy.name("large");
+        let build = |steps: &[&str]| {
+            let steps: String = steps.iter().map(|word| format!("RUN echo {word} >/{word}\n")).collect();
+            host.docker.scratch.write("context/Dockerfile", format!("FROM {image}\n{steps}"));
+            host.docker.run(&["build", "--network=none", "--tag=built", &host.docker.scratch.text("context")]);
+        };
+        // The build needs the layers while Lazuli is still downloading them.
+        proxy.spoil(usize::MAX, Fault::Delay(std::time::Duration::from_millis(700)));
+        host.docker.run(&["pull", &image]);
+        build(&["early"]);
+        eventually("the image is complete", || host.node.daemon.image(&image)["complete"] == true);
+        let sent = proxy.sent_of(&layer.bytes);
+
+        let read = || bytes_read(host.docker.pid()) + bytes_read(host.node.containerd.pid());
+        let before = read();
+        build(&["one", "two", "three"]);
+        let read = read() - before;
+        println!("three steps read {read} bytes; {sent} bytes were sent of a layer of {}", layer.bytes.len());
+        assert!(read < 20_000_000 && sent < layer.bytes.len() * 3 / 2, "{read} bytes were read, and {sent} sent");
+        assert_eq!(host.docker.run(&["run", "--rm", "--network=none", "built", "cat", "/one", "/three", "/base"]), "one\nthree\nbase\n");
     }
 }

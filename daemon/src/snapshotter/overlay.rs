@@ -69,7 +69,9 @@ pub fn mounts(store: &Store, snapshot: &Snapshot, parents: &[Arc<Snapshot>]) -> 
     let mut options = vec!["index=off".into()];
     // Each lazy layer is a filesystem of its own. Without `xino`, files would show different devices, which stops
     // `du -x` and `find -xdev`, and directories would change their inode numbers, which stops `tar -x`.
-    options.extend(parents.iter().any(|parent| parent.lazy.is_some()).then(|| "xino=on".into()));
+    if parents.iter().any(|parent| parent.lazy.is_some()) && !is_buildkits_view(snapshot) {
+        options.push("xino=on".into());
+    }
     let mut lowers = lowers.join(":");
     if is_active {
         options.extend([format!("workdir={}/work", store.directory(snapshot.id).display()), format!("upperdir={own}")]);
@@ -79,6 +81,12 @@ pub fn mounts(store: &Store, snapshot: &Snapshot, parents: &[Arc<Snapshot>]) -> 
     }
     options.push(format!("lowerdir={lowers}"));
     Ok(vec![Mount { r#type: "overlay".into(), source: "overlay".into(), options }])
+}
+
+/// BuildKit finds a step's changes by comparing the options of two views. At an option that it does not know, it compares
+/// all files of both instead.
+fn is_buildkits_view(snapshot: &Snapshot) -> bool {
+    snapshot.kind == Kind::View && snapshot.client_name().ends_with("-view")
 }
 
 /// containerd would remap only the directory that holds all layers, and not the mounts or links in it. So the
