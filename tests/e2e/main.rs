@@ -34,6 +34,7 @@ mod isolation;
 mod layers;
 mod learning;
 mod mirrors;
+mod namespaces;
 mod nodes;
 mod power;
 mod programs;

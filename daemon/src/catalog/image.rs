@@ -65,6 +65,9 @@ pub struct Layer {
 pub struct Notes {
     /// The references that last resolved to it.
     pub names: BTreeSet<String>,
+    /// Those of the names that a mount or a prefetch asked for. The others came from containerd, which may drop them.
+    #[serde(default)]
+    pub asked_names: BTreeSet<String>,
     pub pinned: bool,
     pub pack: Option<Descriptor>,
     /// The pack whose pages are all in the cache.

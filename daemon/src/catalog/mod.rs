@@ -199,7 +199,10 @@ impl Catalog {
     pub fn give_name(&self, image: &Image, name: String, change: impl FnOnce(&mut Notes)) -> Result<()> {
         let is_other = |other: &Image| other.identity.manifest != image.identity.manifest;
         for other in self.select(|other| is_other(other) && other.notes.lock().names.contains(&name)) {
-            self.update(&other, |notes| notes.names.retain(|own| *own != name))?;
+            self.update(&other, |notes| {
+                notes.names.remove(&name);
+                notes.asked_names.remove(&name);
+            })?;
         }
         self.update(image, |notes| {
             notes.names.insert(name);

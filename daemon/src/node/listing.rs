@@ -69,8 +69,11 @@ pub fn list(
         let is_pulled = pulled.iter().any(|other| other.manifest == image.identity.manifest);
         let has_named_twin = records.iter().any(|other| is_same(other) && !other.notes.lock().names.is_empty());
         if is_pulled {
-            // A pull that was told no tag has named the record by its digest.
-            add(names.into_iter().filter(|name| !name.contains('@')).collect(), describe(image));
+            // containerd's list has the names that pulls gave, if they still stand. Earlier releases did not note which
+            // name a pin was asked under.
+            let asked = Vec::from_iter(image.notes.lock().asked_names.iter().cloned());
+            let own = if asked.is_empty() && image.is_pinned() { names } else { asked };
+            add(own.into_iter().filter(|name| !name.contains('@')).collect(), describe(image));
         } else if image.notes.lock().pulled && !image.is_pinned() && !catalog.is_unpacked(image) {
             // It was removed from containerd. Its record stays for a layer that another image uses.
         } else if !names.is_empty() {

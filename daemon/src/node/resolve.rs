@@ -161,7 +161,11 @@ impl Resolver {
                 let (catalog, name) = (self.catalog.clone(), reference.to_string());
                 let pulled = self.pulled.has(image.digest());
                 blocking(move || {
-                    catalog.give_name(&same, name, |notes| notes.pulled = pulled).map(|()| Resolved::from(same))
+                    catalog.give_name(&same, name.clone(), |notes| {
+                        notes.pulled = pulled;
+                        notes.asked_names.insert(name);
+                    })?;
+                    Ok(Resolved::from(same))
                 })
                 .await
             }
@@ -347,7 +351,8 @@ impl Resolver {
             tokio::task::spawn_blocking(|| drop(stack));
             let top = image.identity.layers.len().checked_sub(1).filter(|_| is_pull);
             let in_use = top.map(|top| catalog.use_layer(image.clone(), top));
-            catalog.give_name(&image, name, |notes| {
+            catalog.give_name(&image, name.clone(), |notes| {
+                notes.asked_names.extend((!is_pull).then_some(name));
                 (notes.pack, notes.pulled, notes.file_hashes) = (artifact.pack, pulled, file_hashes);
             })?;
             Ok(Resolved { image, pack, checked, in_use, warning: None })
