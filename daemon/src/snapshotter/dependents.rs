@@ -14,11 +14,11 @@ const DOCKER_ID_LEN: usize = 64;
 
 pub async fn find(containerd: &Containerd, store: &Store) -> Result<Dependents> {
     let mut found = Dependents::default();
-    for namespace in store.namespaces() {
+    for namespace in listed::namespaces(containerd, store).await? {
         let containerd = containerd.in_namespace(&namespace);
-        for image in listed::list(&containerd, &mut Default::default()).await? {
+        for image in listed::list(&containerd, &namespace, store, &mut Default::default()).await? {
             let top = image.config().chain_ids().pop().map(String::from).unwrap_or_default();
-            let is_ours = store.layers(&namespace).chain_of(image.config()).is_some();
+            let is_ours = image.chain(store).is_some();
             if is_ours && !image.is_stored && !containerd.has_snapshot("overlayfs", &top).await? {
                 found.images.entry(namespace.clone()).or_default().push(image.name());
             }
@@ -27,7 +27,7 @@ pub async fn find(containerd: &Containerd, store: &Store) -> Result<Dependents> 
             let name = snapshot.client_name();
             // We still have those that containerd has removed and not yet collected.
             if (namespace != DOCKER_NAMESPACE || name.len() == DOCKER_ID_LEN)
-                && containerd.has_snapshot("lazuli", name).await?
+                && containerd.has_snapshot(listed::SNAPSHOTTER, name).await?
             {
                 found.containers.entry(namespace.clone()).or_default().push(name.into());
             }

@@ -7,10 +7,12 @@ use axum::Router;
 use axum::extract::{Request, State};
 use axum::routing::{MethodRouter, post};
 use futures_util::stream;
+use lazuli_registry::Digest;
 use prost::Message;
 use tonic::Status;
 
 use super::filter::Filter;
+use super::listed::NAME_LABEL;
 use super::{Snapshotter, cri};
 use crate::containerd::NAMESPACE_HEADER;
 use crate::containerd::proto::{
@@ -90,7 +92,12 @@ async fn remove(service: Service, _: Namespace, request: SnapshotKey) -> Result<
 }
 
 async fn stat(service: Service, _: Namespace, request: SnapshotKey) -> Result<[OneSnapshot; 1]> {
-    Ok([OneSnapshot { info: Some(service.store.get(&request.key)?.info()) }])
+    let snapshot = service.store.get(&request.key)?;
+    let mut info = snapshot.info();
+    if snapshot.kind == Kind::Committed && snapshot.client_name().parse::<Digest>().is_ok() {
+        info.labels.insert(NAME_LABEL.into(), snapshot.name.clone());
+    }
+    Ok([OneSnapshot { info: Some(info) }])
 }
 
 async fn update(service: Service, _: Namespace, request: UpdateSnapshot) -> Result<[OneSnapshot; 1]> {
@@ -115,7 +122,8 @@ async fn update(service: Service, _: Namespace, request: UpdateSnapshot) -> Resu
     Ok([OneSnapshot { info: Some(updated.await?.info()) }])
 }
 
-/// containerd takes the first listed snapshot with the right chain ID, so other namespaces' must not be shown.
+/// containerd takes the first listed snapshot with the right chain ID, so other namespaces' are not shown. Some
+/// builds name no namespace; `listed.rs` copes with what they then take.
 async fn list(service: Service, namespace: Namespace, request: ListSnapshots) -> Result<Vec<Snapshots>> {
     let parse =
         |text: &String| Filter::parse(text).ok_or_else(|| Status::invalid_argument(format!("invalid filter {text:?}")));

@@ -9,7 +9,6 @@ use std::time::SystemTime;
 
 use anyhow::{Context, Result};
 use erofs_blob::{Hash, byte_offset};
-use lazuli_registry::manifest::Config;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tonic::Status;
@@ -87,19 +86,6 @@ pub fn client_name(key: &str) -> &str {
     key.splitn(3, '/').nth(2).unwrap_or(key)
 }
 
-pub struct Layers<'a> {
-    store: &'a Store,
-    by_chain_id: HashMap<String, String>,
-}
-
-impl Layers<'_> {
-    /// An image's snapshots from the bottom up, if it is unpacked here.
-    pub fn chain_of(&self, config: &Config) -> Option<Vec<Arc<Snapshot>>> {
-        let top = self.by_chain_id.get(&config.chain_ids().last()?.to_string())?;
-        Some(self.store.chain(top).ok()?.into_iter().rev().collect())
-    }
-}
-
 pub struct Store {
     root: Root,
     snapshots: Mutex<BTreeMap<String, Arc<Snapshot>>>,
@@ -166,14 +152,15 @@ impl Store {
         self.snapshots.lock().values().cloned().collect()
     }
 
-    /// A namespace's committed snapshots as they are now.
-    pub fn layers(&self, namespace: &str) -> Layers<'_> {
+    /// The committed snapshots by their clients' names, which for a layer is its chain ID. The oldest comes first.
+    pub fn layers(&self) -> HashMap<String, Vec<Arc<Snapshot>>> {
         let mut snapshots = self.all();
-        snapshots.retain(|snapshot| snapshot.namespace == namespace && snapshot.kind == Kind::Committed);
-        // An older snapshot of the same name is one that containerd has yet to collect.
         snapshots.sort_by_key(|snapshot| snapshot.id);
-        let names = snapshots.iter().map(|snapshot| (snapshot.client_name().to_owned(), snapshot.name.clone()));
-        Layers { store: self, by_chain_id: names.collect() }
+        let mut by_name = HashMap::<_, Vec<_>>::new();
+        for snapshot in snapshots.into_iter().filter(|snapshot| snapshot.kind == Kind::Committed) {
+            by_name.entry(snapshot.client_name().to_owned()).or_default().push(snapshot);
+        }
+        by_name
     }
 
     pub fn namespaces(&self) -> BTreeSet<String> {

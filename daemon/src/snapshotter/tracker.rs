@@ -6,11 +6,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use futures_util::{TryStreamExt, stream};
 use lazuli_registry::Digest;
+use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 
@@ -24,8 +25,6 @@ use crate::node::{Pulled, PulledImages};
 use crate::secrets::Secrets;
 use crate::task::blocking;
 
-/// How long containerd may take to describe one namespace.
-const TIMEOUT: Duration = Duration::from_secs(5);
 /// containerd does not confirm a subscription. The images are listed again after this long, by when it is in force.
 const SUBSCRIPTION_DELAY: Duration = Duration::from_secs(1);
 const RECONNECT_PAUSE: Duration = Duration::from_secs(2);
@@ -34,6 +33,13 @@ const LOCAL: &str = "it is local: it was built, committed or imported on this ma
 
 /// Where each diff ID was pulled from, apart from the pull that made its snapshot.
 type Copies = BTreeMap<Digest, Vec<Location>>;
+
+/// What one refresh leaves to the next.
+#[derive(Default)]
+struct Memory {
+    contents: Contents,
+    began: Option<Instant>,
+}
 
 pub struct Tracker {
     containerd: Containerd,
@@ -45,7 +51,9 @@ pub struct Tracker {
     /// Wakes the one task that completes images.
     pub(super) refreshed: Notify,
     /// Held during a refresh.
-    contents: tokio::sync::Mutex<Contents>,
+    memory: tokio::sync::Mutex<Memory>,
+    /// Each namespace's images, as containerd last listed them.
+    listings: Mutex<BTreeMap<String, Vec<Arc<Listed>>>>,
     snapshot_added: Notify,
     changed: Notify,
     /// Whether the last refresh failed, and has said so.
@@ -69,7 +77,8 @@ impl Tracker {
             pulled,
             proofs,
             refreshed: Notify::new(),
-            contents: Default::default(),
+            memory: Default::default(),
+            listings: Mutex::default(),
             snapshot_added: Notify::new(),
             changed: Notify::new(),
             is_failing: false.into(),
@@ -88,7 +97,18 @@ impl Tracker {
 
     /// The manifests and configs that need not be read again.
     pub(super) async fn known_contents(&self) -> Contents {
-        self.contents.lock().await.clone()
+        self.memory.lock().await.contents.clone()
+    }
+
+    /// An image as containerd last listed it.
+    pub(super) fn listed(&self, namespace: &str, manifest: Digest) -> Option<Arc<Listed>> {
+        self.listings.lock().get(namespace)?.iter().find(|listed| listed.image().digest() == manifest).cloned()
+    }
+
+    /// The namespaces that have images or snapshots here.
+    pub(super) fn namespaces(&self) -> BTreeSet<String> {
+        let with_images = BTreeSet::from_iter(self.pulled.all().into_iter().map(|image| image.namespace));
+        if with_images.is_empty() { self.store.namespaces() } else { with_images }
     }
 
     /// Refreshes whenever containerd's images change. A daemon without snapshots does not look for containerd.
@@ -125,41 +145,61 @@ impl Tracker {
 
     /// Brings the list of pulled images up to date. If containerd does not answer, what it said last stays.
     pub async fn refresh(self: Arc<Self>) {
-        let mut known = self.contents.lock().await;
-        let (mut images, mut targets, mut failure) = (Vec::new(), BTreeSet::new(), None);
-        for namespace in self.store.namespaces() {
-            let described = async {
-                let containerd = self.containerd.in_namespace(&namespace);
-                let listed = timeout(TIMEOUT, listed::list(&containerd, &mut known)).await??;
-                targets.extend(listed.iter().flat_map(|image| image.targets.clone()));
-                let (this, namespace) = (self.clone(), namespace.clone());
-                blocking(move || Ok(this.describe(&namespace, listed))).await
-            };
-            match described.await {
-                Ok(described) => images.extend(described),
-                Err(error) => {
-                    failure = Some(error);
-                    images.extend(self.pulled.all().into_iter().filter(|image| image.namespace == namespace));
-                }
-            }
+        let asked_at = Instant::now();
+        let mut memory = self.memory.lock().await;
+        // One refresh serves all who were waiting when it began.
+        if memory.began.is_some_and(|began| began > asked_at) {
+            return;
         }
+        let began = Instant::now();
+        let failure = self.clone().list_all(&mut memory.contents).await.err();
+        memory.began = Some(began);
         let was_failing = self.is_failing.swap(failure.is_some(), Relaxed);
         if let Some(error) = failure.filter(|_| !was_failing) {
             tracing::warn!(error = %error.root_cause(), "cannot list containerd's images; trying again until it answers");
         }
-        known.retain(|target, _| targets.contains(target));
-        self.pulled.replace(images);
         self.refreshed.notify_one();
     }
 
+    /// A namespace that fails does not keep the others from being listed.
+    async fn list_all(self: Arc<Self>, known: &mut Contents) -> Result<()> {
+        let namespaces = listed::namespaces(&self.containerd, &self.store).await?;
+        self.listings.lock().retain(|namespace, _| namespaces.contains(namespace));
+        let (mut images, mut outcome) = (Vec::new(), Ok(()));
+        for namespace in namespaces {
+            match self.clone().list_namespace(namespace.clone(), known).await {
+                Ok(described) => images.extend(described),
+                Err(error) => {
+                    outcome = Err(error);
+                    images.extend(self.pulled.all().into_iter().filter(|image| image.namespace == namespace));
+                }
+            }
+        }
+        self.pulled.replace(images);
+        // After a failure, what was read so far is the next attempt's head start.
+        if outcome.is_ok() {
+            let listings = self.listings.lock();
+            let targets = BTreeSet::from_iter(listings.values().flatten().flat_map(|image| &image.targets));
+            known.retain(|target, _| targets.contains(target));
+        }
+        outcome
+    }
+
+    async fn list_namespace(self: Arc<Self>, namespace: String, known: &mut Contents) -> Result<Vec<Pulled>> {
+        let listed = listed::list(&self.containerd, &namespace, &self.store, known).await?;
+        let listed = Vec::from_iter(listed.into_iter().map(Arc::new));
+        self.listings.lock().insert(namespace.clone(), listed.clone());
+        blocking(move || Ok(self.describe(&namespace, &listed))).await
+    }
+
     /// The listed images that are unpacked here. Their layers' locations go into the catalog.
-    fn describe(&self, namespace: &str, listed: Vec<Listed>) -> Vec<Pulled> {
-        let (catalog, layers, with_secrets) =
-            (&self.catalog, self.store.layers(namespace), self.secrets.repositories());
+    fn describe(&self, namespace: &str, listed: &[Arc<Listed>]) -> Vec<Pulled> {
+        let catalog = &self.catalog;
+        let with_secrets = self.secrets.repositories();
         let mut copies = Copies::new();
-        let describe_one = |listed: Listed| {
-            let (manifest, chain) = (listed.image().digest(), layers.chain_of(listed.config())?);
-            let record = record(catalog, &listed, &chain, &mut copies).unwrap_or_else(|error| {
+        let describe_one = |listed: &Arc<Listed>| {
+            let (manifest, chain) = (listed.image().digest(), listed.chain(&self.store)?);
+            let record = record(catalog, listed, &chain, &mut copies).unwrap_or_else(|error| {
                 tracing::warn!(error = format!("{error:#}"), "cannot note a pulled image");
                 None
             });
@@ -179,11 +219,11 @@ impl Tracker {
                 download_bytes: listed.image().download_size(),
                 record,
                 reason: top.lazy.is_none().then(|| if listed.is_local { LOCAL } else { reason }.into()),
-                completeness: self.proofs.completeness(&listed, &chain),
-                names: listed.names,
+                completeness: self.proofs.completeness(listed, &chain),
+                names: listed.names.clone(),
             })
         };
-        let described = listed.into_iter().filter_map(describe_one).collect();
+        let described = listed.iter().filter_map(describe_one).collect();
         for (diff_id, locations) in copies {
             if let Err(error) = catalog.add_locations(diff_id, locations) {
                 tracing::warn!(error = format!("{error:#}"), "cannot store where a layer was pulled from");

@@ -13,7 +13,6 @@ use super::layer::{Counts, ingest_name};
 use super::{Completer, Job};
 use crate::config::Config;
 use crate::node::{Completeness, Pulled, PulledImages};
-use crate::snapshotter::listed;
 
 const BACKOFF: Range<Duration> = Duration::from_secs(1)..Duration::from_secs(300);
 
@@ -76,9 +75,7 @@ impl Completer {
 
     async fn attempt(&self, namespace: &str, manifest: Digest, layers: &mut Vec<Digest>) -> Result<()> {
         let containerd = self.containerd.in_namespace(namespace);
-        let image = listed::list(&containerd, &mut self.tracker.known_contents().await).await?;
-        let image =
-            image.into_iter().find(|image| image.image().digest() == manifest).context("containerd lacks it")?;
+        let image = self.tracker.listed(namespace, manifest).context("containerd lacks it")?;
         *layers = image.image().manifest.layers.iter().map(|layer| layer.digest).collect();
         let job =
             Job { containerd: &containerd, namespace, image: &image, counts: &Counts::default(), is_background: true };

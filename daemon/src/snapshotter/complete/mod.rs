@@ -77,14 +77,15 @@ struct Unsettled {
 impl Completer {
     /// `lazuli complete`. It stops when nobody listens any more.
     pub async fn complete(&self, request: CompleteRequest, progress: mpsc::Sender<Progress>) -> Result<Completed> {
-        let in_use = Vec::from_iter(self.store.namespaces());
+        self.tracker.clone().refresh().await;
+        let in_use = Vec::from_iter(self.tracker.namespaces());
         let namespace = match (&request.namespace, in_use.as_slice()) {
             (Some(namespace), _) | (None, [namespace]) => namespace,
             (None, _) => DEFAULT_NAMESPACE,
         };
         let containerd =
             request.address.as_deref().map_or_else(|| self.containerd.clone(), Containerd::new).in_namespace(namespace);
-        let listed = listed::list(&containerd, &mut self.tracker.known_contents().await).await;
+        let listed = listed::list(&containerd, namespace, &self.store, &mut self.tracker.known_contents().await).await;
         let listed = listed
             .map_err(|error| anyhow!("cannot list containerd's images: {}; check --address", error.root_cause()))?;
         let images = self.choose(&request, namespace, &listed)?;
@@ -124,8 +125,7 @@ impl Completer {
     }
 
     fn choose<'a>(&self, request: &CompleteRequest, namespace: &str, listed: &'a [Listed]) -> Result<Vec<&'a Listed>> {
-        let layers = self.store.layers(namespace);
-        let is_ours = |image: &&Listed| layers.chain_of(image.config()).is_some();
+        let is_ours = |image: &&Listed| image.chain(&self.store).is_some();
         if request.all {
             return Ok(listed.iter().filter(is_ours).collect());
         }
@@ -141,7 +141,7 @@ impl Completer {
             if !found.is_empty() {
                 return Ok(found);
             }
-            let others = Vec::from_iter(self.store.namespaces().into_iter().filter(|other| other != namespace));
+            let others = Vec::from_iter(self.tracker.namespaces().into_iter().filter(|other| other != namespace));
             let hint = (!others.is_empty()).then(|| format!("; --namespace can name another: {}", others.join(", ")));
             bail!(
                 "containerd has no image {} in the namespace {}{}",
@@ -163,7 +163,7 @@ impl Completer {
         let keeps = keeps.map(|(number, layer)| (format!("{CONTENT_REF_PREFIX}l.{number}"), layer.digest.into()));
         job.containerd.label(manifest.digest(), keeps.collect()).await?;
 
-        let chain = self.store.layers(job.namespace).chain_of(job.image.config()).unwrap_or_default();
+        let chain = job.image.chain(&self.store).unwrap_or_default();
         let mut work = Vec::new();
         for (position, (layer, &diff_id)) in job.image.layers().into_iter().zip(diff_ids).enumerate() {
             let unsettled = match chain.get(position) {
