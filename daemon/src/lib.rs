@@ -1,7 +1,7 @@
 //! The Lazuli daemon. The library is what the `lazuli` command shares with it: configuration, the control API's
 //! messages, and a client of containerd.
 //!
-//! To follow one miss, read `frontend/fscache/mod.rs`, `fill/blob/mod.rs`, `fill/plan/miss.rs`, `fill/fetch.rs` and
+//! To follow one miss, read `frontend/fscache/mod.rs`, `fill/blob/mod.rs`, `fill/plan/miss.rs`, `fill/fetch/mod.rs` and
 //! `fill/cached.rs`, in this order.
 
 mod answer;

@@ -15,6 +15,7 @@ mod certificates;
 mod completing;
 mod conformance;
 mod containment;
+mod content_store;
 mod credentials;
 mod culling;
 mod debian;

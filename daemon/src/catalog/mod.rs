@@ -3,6 +3,7 @@
 mod file_lists;
 mod image;
 mod locations;
+mod stored;
 
 use std::collections::{HashMap, HashSet};
 use std::fs;
@@ -20,6 +21,7 @@ pub use self::file_lists::{Entry, FileLists};
 pub use self::image::{Identity, Image, Layer, LayerSet, LayerUse, Notes};
 pub use self::locations::Location;
 use self::locations::Locations;
+use self::stored::StoredLayers;
 use crate::budget::Budget;
 use crate::root::{self, Dir, Durability, Root};
 use crate::unique::without_repeats;
@@ -48,6 +50,7 @@ pub struct JustChecked {
 
 pub struct Catalog {
     pub files: FileLists,
+    pub stored: StoredLayers,
     /// For decoding the indexes of all images.
     pub decoding: Budget,
     root: Root,
@@ -76,6 +79,7 @@ impl Catalog {
         }
         Ok(Self {
             files: FileLists::new(root.clone()),
+            stored: StoredLayers::default(),
             decoding: Budget::for_decoding(),
             locations: Locations::load(root.clone())?,
             root,

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeSet, HashMap};
 use std::fs::File;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use bytes::Bytes;
 use futures_util::{Stream, TryStreamExt, stream};
@@ -98,11 +98,16 @@ impl Containerd {
 
     /// The file that an open ingest grows in, if this containerd's layout is the usual one and within our sight.
     pub async fn ingest_file(&self, name: &str) -> Option<File> {
-        let request = proto::Subscribe { filters: vec!["type==io.containerd.content.v1".into()] };
-        let found: proto::Plugins = self.call("introspection.v1.Introspection/Plugins", request).await.ok()?;
-        let ingests = Path::new(found.plugins.first()?.exports.get("root")?).join("ingest");
+        let ingests = self.content_root().await?.join("ingest");
         let is_ours = |path: &PathBuf| std::fs::read_to_string(path.join("ref")).is_ok_and(|own| own.ends_with(name));
         File::open(ingests.read_dir().ok()?.flatten().map(|entry| entry.path()).find(is_ours)?.join("data")).ok()
+    }
+
+    /// The content store's directory, if containerd tells it.
+    pub(crate) async fn content_root(&self) -> Option<PathBuf> {
+        let request = proto::Subscribe { filters: vec!["type==io.containerd.content.v1".into()] };
+        let found: proto::Plugins = self.call("introspection.v1.Introspection/Plugins", request).await.ok()?;
+        found.plugins.iter().find_map(|plugin| plugin.exports.get("root")).map(PathBuf::from)
     }
 
     /// Discards what was written under this name.

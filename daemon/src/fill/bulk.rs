@@ -52,6 +52,11 @@ impl Blob {
         self.flush().await;
     }
 
+    /// Whether containerd's content store seems to have its layer.
+    pub fn is_stored(&self) -> bool {
+        self.sources.stored().is_some()
+    }
+
     /// Keeps background work from fetching this blob while the result lives, since its whole layer is coming.
     pub fn expect_layer(&self) -> Arc<()> {
         self.layer_downloads.clone()
@@ -116,7 +121,7 @@ impl Blob {
     }
 
     fn check_background_may_run(&self, missing: u64) -> Result<()> {
-        if self.sources.current().is_unhealthy() {
+        if self.sources.current().is_unhealthy() && !self.is_stored() {
             bail!("the registry is unhealthy");
         }
         if Arc::strong_count(&self.layer_downloads) > 1 {

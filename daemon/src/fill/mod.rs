@@ -9,7 +9,7 @@
 //! | `blobs`, `bulk` | loading blobs, and filling them ahead of their readers |
 //! | `layer`, `parts` | downloading a whole layer, to complete an image; and a whole pack or index |
 //! | `blob` | who waits for which pages; it carries out plans |
-//! | `fetch` | one request: receive, decode, check, write |
+//! | `fetch` | one request, or one pass over a stored layer: receive, decode, check, write |
 //! | `reuse` | the same files in other cached blobs |
 //! | `source`, `cached` | where pages come from, and where they go |
 //! | `spent` | which pages need no second copy in memory |

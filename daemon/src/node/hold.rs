@@ -150,7 +150,8 @@ impl Holds {
         let small = |layer: &Arc<MountedLayer>| Some((layer.blob.as_ref()?.key, layer.small_readahead()?));
         let mut small_readahead: Vec<_> = layers.iter().filter_map(small).collect();
         let blobs: Vec<_> = layers.iter().filter_map(|layer| layer.blob.clone()).collect();
-        let is_needed = notes.loaded_pack != Some(descriptor.digest) && blobs.iter().any(|blob| !blob.has_all());
+        let needs_registry = blobs.iter().any(|blob| !blob.has_all() && !blob.is_stored());
+        let is_needed = needs_registry && notes.loaded_pack != Some(descriptor.digest);
         let targets = Vec::from_iter(blobs.iter().map(Arc::downgrade));
         let opened = is_needed.then(|| pack.unwrap_or_else(|| self.resolver.pack(&image, &descriptor)).open(blobs));
         let to_preload = self.layers.to_preload(&layers);

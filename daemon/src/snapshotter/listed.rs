@@ -30,7 +30,7 @@ pub enum Content {
 /// Bounds the work for one of containerd's images.
 const MAX_MANIFESTS: usize = 64;
 /// How long containerd may take over one question. A whole listing has no limit, since it grows with the images.
-const ANSWER_TIMEOUT: Duration = Duration::from_secs(5);
+pub const ANSWER_TIMEOUT: Duration = Duration::from_secs(5);
 /// The same for the list of its content store, which takes a message for every hundred blobs.
 const CONTENT_LIST_TIMEOUT: Duration = Duration::from_secs(60);
 const NO_ANSWER: &str = "containerd does not answer";

@@ -165,6 +165,11 @@ impl Tracker {
     async fn list_all(self: Arc<Self>, known: &mut Contents) -> Result<()> {
         let namespaces = listed::namespaces(&self.containerd, &self.store).await?;
         self.listings.lock().retain(|namespace, _| namespaces.contains(namespace));
+        if !namespaces.is_empty()
+            && let Ok(Some(root)) = timeout(listed::ANSWER_TIMEOUT, self.containerd.content_root()).await
+        {
+            self.catalog.stored.set_root(&root);
+        }
         let (mut images, mut outcome) = (Vec::new(), Ok(()));
         for namespace in namespaces {
             match self.clone().list_namespace(namespace.clone(), known).await {
@@ -176,10 +181,14 @@ impl Tracker {
             }
         }
         self.pulled.replace(images);
+        let listings = self.listings.lock();
+        let listed = || listings.values().flatten();
+        self.catalog.stored.set_layers(listed().flat_map(|image| {
+            image.config().diff_ids().iter().copied().zip(image.layers().into_iter().map(|layer| layer.digest))
+        }));
         // After a failure, what was read so far is the next attempt's head start.
         if outcome.is_ok() {
-            let listings = self.listings.lock();
-            let targets = BTreeSet::from_iter(listings.values().flatten().flat_map(|image| &image.targets));
+            let targets = BTreeSet::from_iter(listed().flat_map(|image| &image.targets));
             known.retain(|target, _| targets.contains(target));
         }
         outcome

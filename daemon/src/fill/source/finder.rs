@@ -1,11 +1,12 @@
 //! Listing a blob's sources, from the catalog alone.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use erofs_blob::{Hash, Table};
-use lazuli_registry::{Client, Remote, Repository};
+use lazuli_registry::{Client, Digest, Remote, Repository};
 
 use super::{Origin, Source, Windows};
 use crate::catalog::{Catalog, Layer, Location};
@@ -50,6 +51,11 @@ impl SourceFinder {
     /// The table of a data blob that some known image has. It blocks.
     pub(in crate::fill) fn table(&self, key: Hash) -> Result<Arc<Table>> {
         self.catalog.table(&self.catalog.layer(key).with_context(|| format!("no known image has the blob {key}"))?)
+    }
+
+    /// The files of containerd's content store that may hold the layer of this table.
+    pub(super) fn stored(&self, table: &Table) -> Vec<PathBuf> {
+        self.catalog.stored.files(Digest(table.layer().diff_id.0), Digest(table.layer().digest.0))
     }
 
     /// The first usable source of a data blob from the `turn`th on, starting again after the last. It blocks.

@@ -1,10 +1,12 @@
 //! Every way to get a blob's pages, and which of them is in use.
 //!
 //! Pages are checked against the blob's own hashes, so they may come from anywhere. A read fails only when all
-//! sources have. `finder` lists them in order of preference.
+//! sources have. `finder` lists the registries in order of preference. Before any of them comes containerd's content
+//! store, which can gain or lose a layer at any time, and so is asked before each fetch.
 
 mod finder;
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
@@ -81,6 +83,8 @@ pub struct Sources {
     failures: AtomicUsize,
     /// Held by the one fetch that downloads the whole layer.
     pub whole_layer: tokio::sync::Mutex<()>,
+    /// Held by the one fetch that takes the whole layer from the content store. It must not wait for a download.
+    pub stored_layer: tokio::sync::Mutex<()>,
     pub reserved_slots: Semaphore,
 }
 
@@ -90,6 +94,8 @@ struct State {
     turn: usize,
     count: usize,
     ranges: Ranges,
+    /// The files of the content store that have turned out not to hold the layer.
+    rejected: Vec<PathBuf>,
 }
 
 /// What is known of why ranges failed. A passing outage must not turn a small read into a download of the whole layer.
@@ -105,19 +111,36 @@ impl Sources {
     pub fn new(key: Hash, first: Source, finder: Arc<SourceFinder>) -> Self {
         // A first source that is a stream was chosen only because the hosts of the ranges had just failed.
         let ranges = if first.is_stream() { Ranges::MayWorkAgain } else { Ranges::NoDoubt };
-        let state = State { current: first.into(), turn: 0, count: 1, ranges };
+        let state = State { current: first.into(), turn: 0, count: 1, ranges, rejected: Vec::new() };
         Self {
             key,
             finder,
             state: state.into(),
             failures: 0.into(),
             whole_layer: Default::default(),
+            stored_layer: Default::default(),
             reserved_slots: Semaphore::new(RESERVED_FETCHES),
         }
     }
 
     pub fn current(&self) -> Arc<Source> {
         self.state.lock().current.clone()
+    }
+
+    /// A file of the content store that may hold the layer.
+    pub fn stored(&self) -> Option<PathBuf> {
+        let files = self.finder.stored(&self.current().table);
+        let state = self.state.lock();
+        files.into_iter().find(|file| !state.rejected.contains(file))
+    }
+
+    pub fn reject(&self, stored: PathBuf) {
+        self.state.lock().rejected.push(stored);
+    }
+
+    /// Whether a fetch has failed since one last brought pages.
+    pub fn is_failing(&self) -> bool {
+        self.failures.load(Relaxed) > 0
     }
 
     /// After how many corrupt fetches a reader gives up. Each source gets its chance before that.

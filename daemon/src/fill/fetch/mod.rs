@@ -1,5 +1,7 @@
 //! One request for some segments of a blob, or for its whole layer, decoded, checked and written span by span as it arrives.
 
+mod stored;
+
 use std::convert::Infallible;
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -131,6 +133,10 @@ impl<B: AsRef<CachedPages> + Send + Sync + 'static> Download<B> {
     }
 
     async fn transfer(&self, expected: Option<Expected>) -> Result<()> {
+        if let Some(stored) = self.stored_layer() {
+            drop(expected);
+            return self.read_stored(stored).await;
+        }
         let (table, segments) = (&self.source.table, &self.request.segments);
         match &self.source.origin {
             Origin::Ranges { layer, windows } => {
@@ -269,14 +275,16 @@ impl<B: AsRef<CachedPages> + Send + Sync + 'static> Download<B> {
         let (fetch, sources, metrics) = (self.fetch.clone(), self.sources.clone(), self.metrics.clone());
         blocking(move || {
             decoder.feed(&chunk, |span, bytes| {
-                if !span.is_zeros() {
+                let wanted = fetch.progress().pages;
+                let is_wanted = span.pages.start < wanted.end && wanted.start < span.pages.end;
+                if is_wanted && !span.is_zeros() {
                     metrics.spans.inc();
                     match (*blob).as_ref().write(&span.pages, bytes)? {
                         0 => drop(metrics.duplicate_spans.inc()),
                         _ => sources.note_success(),
                     }
                 }
-                fetch.progress.lock().pages.start = span.pages.end;
+                fetch.progress.lock().pages.start = span.pages.end.clamp(wanted.start, wanted.end);
                 *fetch.advanced_at.lock() = Some(Instant::now());
                 Ok(())
             })?;
