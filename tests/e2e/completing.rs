@@ -57,7 +57,7 @@ impl Pulled {
     }
 
     fn has_ingest(&self) -> bool {
-        self.node.containerd.ctr(&["content", "active"]).contains("lazuli-complete")
+        self.node.containerd.ctr(&["content", "active"]).lines().count() > 1
     }
 }
 
@@ -221,5 +221,18 @@ e2e! {
         assert!(node.is_downloaded(&zstd) && !node.is_downloaded(&pulled.layer));
         assert!(node.daemon.image(&other)["complete"] == true && !pulled.is_complete());
         assert_contains(&fail(node.daemon.cli().args(["complete", &other, "-n", "moby"])), "--namespace can name another: default");
+    }
+
+    fn a_stored_layer_that_is_damaged_is_not_blamed_on_the_index() {
+        let pulled = Pulled::new();
+        let (node, digest) = (&pulled.node, Digest::of(&pulled.layer.bytes));
+        node.containerd.ctr(&["content", "fetch", "--plain-http", &pulled.reference]);
+        let stored = node.containerd.scratch.path("root/io.containerd.content.v1.content/blobs/sha256").join(digest.hex());
+        shell(&format!("dd if=/dev/zero of={stored:?} bs=4k seek=100 count=1 conv=notrunc status=none"));
+        assert_contains(&fail(&mut node.containerd.complete(&node.daemon, &pulled.reference)), "containerd's copy of it is damaged");
+        node.containerd.ctr(&["content", "rm", &digest.to_string()]);
+        eventually("containerd has collected it", || !stored.exists());
+        pulled.complete();
+        assert_eq!(node.daemon.metric("index_mismatches_total"), 0);
     }
 }

@@ -52,6 +52,7 @@ impl Lazy {
         eventually("the image is complete", || self.is_complete());
         let (sent, size) = (self.proxy.sent_of(&self.layer.bytes), self.layer.bytes.len());
         assert!(sent < size * 3 / 2, "{sent} bytes were sent of a layer of {size}");
+        eventually("no ingest is left", || self.node.containerd.ctr(&["content", "active"]).lines().count() == 1);
     }
 }
 
@@ -141,17 +142,40 @@ e2e! {
         lazy.assert_downloaded_once();
     }
 
-    fn a_client_takes_a_slow_download_over_where_it_stands() {
+    fn a_client_waits_for_a_download_that_is_under_way() {
+        let lazy = Lazy::published(in_namespace("moby", ""), 2_000_001);
+        lazy.proxy.spoil(usize::MAX, Fault::Delay(Duration::from_millis(700)));
+        lazy.pull();
+        eventually("a part has arrived", || lazy.proxy.sent_of(&lazy.layer.bytes) > 0);
+        succeed_in_time(&mut lazy.fetch_by_name());
+        lazy.assert_downloaded_once();
+        assert_eq!(lazy.proxy.sent_of(&lazy.layer.bytes), lazy.layer.bytes.len());
+    }
+
+    fn a_client_overtakes_a_download_that_is_limited_in_its_rate() {
         let lazy = Lazy::published(in_namespace("moby", "background.rate_limit = '1MB'"), 4_000_001);
         lazy.pull();
-        eventually("a part has arrived", || lazy.proxy.sent_of(&lazy.layer.bytes) > 1_000_000);
+        eventually("a part has arrived", || lazy.proxy.sent_of(&lazy.layer.bytes) > 0);
         succeed_in_time(&mut lazy.fetch_by_name());
-        let first_bytes = lazy.proxy.take().into_iter().filter(|seen| {
-            let is_from_the_start = !seen.is_ranged() || seen.header("range").starts_with("bytes=0-");
-            seen.method == "GET" && seen.path.contains(&Digest::of(&lazy.layer.bytes).hex()) && is_from_the_start
-        });
-        assert_eq!(first_bytes.count(), 1);
+        let layer = Digest::of(&lazy.layer.bytes).hex();
+        assert!(lazy.proxy.take().iter().any(|seen| seen.method == "GET" && seen.path.contains(&layer) && !seen.is_ranged()));
         lazy.assert_downloaded_once();
+    }
+
+    fn a_client_is_harmed_by_no_download_that_brings_wrong_bytes_and_stalls() {
+        let lazy = Lazy::published(in_namespace("moby", "registry.stall_timeout = '10m'"), 2_000_001);
+        let layer = Digest::of(&lazy.layer.bytes).hex();
+        lazy.proxy.set(move |seen| match seen.header("range") {
+            range if range.is_empty() || !seen.path.contains(&layer) => Fault::None,
+            range if range.starts_with("bytes=0-") => Fault::FlipBit,
+            _ => Fault::Hold,
+        });
+        lazy.pull();
+        eventually("a part has arrived", || lazy.proxy.sent_of(&lazy.layer.bytes) > 0);
+        succeed_in_time(&mut lazy.fetch_by_name());
+        lazy.proxy.release();
+        eventually("the image is complete", || lazy.is_complete());
+        lazy.node.containerd.check(&lazy.reference, &lazy.files);
     }
 
     fn completing_waits_for_a_client_that_is_downloading_the_layer() {

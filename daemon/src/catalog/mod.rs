@@ -248,10 +248,12 @@ impl Catalog {
 
     /// How much of a layer's index or metadata [`Catalog::metadata`] has to work on.
     pub fn metadata_work(&self, layer: &Layer) -> u64 {
-        match self.just_checked(layer) {
-            Some(_) => 0,
-            None => self.root.entry(Dir::Metadata, layer.metadata_key).metadata().map_or(u64::MAX, |file| file.len()),
-        }
+        if self.just_checked(layer).is_some() { 0 } else { self.metadata_size(layer) }
+    }
+
+    /// The size of a layer's EROFS image. One that is missing may have any.
+    pub fn metadata_size(&self, layer: &Layer) -> u64 {
+        self.root.entry(Dir::Metadata, layer.metadata_key).metadata().map_or(u64::MAX, |file| file.len())
     }
 
     /// Whether an index is stored, though it may be damaged.

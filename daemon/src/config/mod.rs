@@ -24,6 +24,8 @@ pub const DEFAULT_SNAPSHOTTER_SOCKET: &str = "/run/lazuli/snapshotter.sock";
 pub const DEFAULT_CONTAINERD_ADDRESS: &str = "/run/containerd/containerd.sock";
 /// The namespace of containerd that Docker uses.
 pub const DOCKER_NAMESPACE: &str = "moby";
+/// The kubelet never saves or pushes an image, so those in its namespace have no use for their layers.
+const KUBERNETES_NAMESPACE: &str = "k8s.io";
 
 /// The daemon's settings. `docs/configuration.md` describes each.
 #[derive(Clone, Debug, Deserialize)]
@@ -244,8 +246,10 @@ impl Config {
 
     /// Whether the images of this namespace of containerd's are completed in the background.
     pub fn completes(&self, namespace: &str) -> bool {
-        let listed = self.snapshotter.complete_namespaces.as_ref();
-        listed.map_or(namespace == DOCKER_NAMESPACE, |listed| listed.iter().any(|own| own == namespace))
+        match &self.snapshotter.complete_namespaces {
+            Some(listed) => listed.iter().any(|own| own == namespace || own == "*"),
+            None => namespace != KUBERNETES_NAMESPACE,
+        }
     }
 
     /// containerd's socket.
@@ -305,6 +309,19 @@ mod tests {
         ] {
             let error = load(text).unwrap_err();
             assert!(error.contains(expected), "{error}");
+        }
+    }
+
+    #[test]
+    fn a_list_of_namespaces_replaces_the_default_of_all_but_kubernetes() {
+        for (text, expected) in [
+            ("", [true, true, false]),
+            ("snapshotter.complete_namespaces = ['moby']", [false, true, false]),
+            ("snapshotter.complete_namespaces = []", [false, false, false]),
+            ("snapshotter.complete_namespaces = ['*']", [true, true, true]),
+        ] {
+            let config = load(text).unwrap();
+            assert_eq!(["default", "moby", "k8s.io"].map(|namespace| config.completes(namespace)), expected, "{text}");
         }
     }
 

@@ -96,6 +96,12 @@ impl Containerd {
         }
     }
 
+    /// How many bytes were written under this name. Zero if containerd knows of none.
+    pub(crate) async fn ingest_offset(&self, name: &str) -> u64 {
+        let answer = self.call("content.v1.Content/Status", proto::Named { name: name.into() }).await;
+        answer.map_or(0, |proto::IngestStatus { status }| status.unwrap_or_default().offset)
+    }
+
     /// The file that an open ingest grows in, if this containerd's layout is the usual one and within our sight.
     pub async fn ingest_file(&self, name: &str) -> Option<File> {
         let ingests = self.content_root().await?.join("ingest");

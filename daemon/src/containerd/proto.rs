@@ -73,6 +73,7 @@ messages! {
     OneContent { 1 info: Option<ContentInfo> [message, optional], 2 mask: Option<FieldMask> [message, optional] }
     Contents { 1 info: Vec<ContentInfo> [message, repeated] }
     Written { 4 offset: u64 [uint64] }
+    IngestStatus { 1 status: Option<Written> [message, optional] }
     ContentChunk { 2 data: Vec<u8> [bytes = "vec"] }
     WriteContent {
         1 action: i32 [int32],

@@ -87,6 +87,11 @@ impl LayerDownload<'_> {
         if offset < size { self.without_ranges(offset, out).await } else { Ok(()) }
     }
 
+    /// Fails unless the registry would send the layer.
+    pub async fn check_reach(&self) -> Result<()> {
+        Ok(self.remote.read(self.location.digest, self.location.size, 0..self.location.size).open().await.map(drop)?)
+    }
+
     /// Reports that the bytes were wrong, so that the next download tries another mirror.
     pub fn distrust(&self) {
         self.downloads.metrics.check_failures.inc();

@@ -37,7 +37,7 @@ mod traffic;
 
 pub use self::blob::{Blob, Reads};
 pub use self::blobs::Blobs;
-pub use self::layer::LayerDownloads;
+pub use self::layer::{LayerDownload, LayerDownloads};
 pub use self::link::Links;
 pub use self::pack::{OpenPack, PackStream};
 pub use self::parts::{download_bundle, download_index};

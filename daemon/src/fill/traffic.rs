@@ -73,6 +73,10 @@ impl Traffic {
         self.settings.enabled
     }
 
+    pub fn has_rate_limit(&self) -> bool {
+        self.settings.rate_limit.is_some()
+    }
+
     /// How long no reader must have waited before background work goes on.
     pub(super) fn quiet_time(&self) -> Duration {
         self.settings.quiet

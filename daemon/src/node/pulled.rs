@@ -20,6 +20,8 @@ pub struct Pulled {
     /// Why its top layer is not lazy.
     pub reason: Option<String>,
     pub completeness: Completeness,
+    /// The content store has all its layers.
+    pub is_stored: bool,
 }
 
 /// Whether anything sets an image apart from one that was pulled in the ordinary way. The worse comes first.

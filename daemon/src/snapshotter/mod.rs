@@ -111,6 +111,7 @@ impl Snapshotter {
             space,
             turns: Mutex::default(),
             slots: Semaphore::new(complete::SLOTS),
+            large_proof: Default::default(),
         });
         if holds.allows_background() {
             tokio::spawn(completer.clone().run_in_background(config.clone(), pulled));
@@ -242,8 +243,8 @@ impl Snapshotter {
             if !is_unpacking && top.position + 1 == image.identity.layers.len() {
                 self.holds.warm_up(&mut hold, None).await?;
             }
-            // Where images are completed, that fills the cache.
-            if !is_unpacking && !self.config.completes(&snapshot.namespace) {
+            // This pauses while the image is being completed, which fills the cache too.
+            if !is_unpacking {
                 self.holds.complete_in_background(&mut hold);
             }
             holds.push(hold);

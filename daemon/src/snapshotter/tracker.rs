@@ -14,6 +14,7 @@ use lazuli_registry::Digest;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
+use tonic::Streaming;
 
 use super::listed::{self, Contents, Listed};
 use super::proofs::Proofs;
@@ -28,6 +29,8 @@ use crate::task::blocking;
 /// containerd does not confirm a subscription. The images are listed again after this long, by when it is in force.
 const SUBSCRIPTION_DELAY: Duration = Duration::from_secs(1);
 const RECONNECT_PAUSE: Duration = Duration::from_secs(2);
+/// A pull stores several blobs in a row, and a start may follow. The images are listed once none has come for this long.
+const CONTENT_LULL: Duration = Duration::from_secs(1);
 const NOT_ASKED: &str = "the client downloaded the layers before unpacking them; use `lazuli pull`";
 const LOCAL: &str = "it is local: it was built, committed or imported on this machine";
 
@@ -119,9 +122,17 @@ impl Tracker {
             }
             let changed = &self.changed;
             let listen = async {
-                let request = Subscribe { filters: vec![r#"topic~="^/images/""#.into()] };
-                let mut events = self.containerd.stream("events.v1.Events/Subscribe", stream::iter([request])).await?;
+                let mut events = self.subscribe(r#"topic~="^/images/""#).await?;
                 while let Some(()) = events.try_next().await? {
+                    changed.notify_one();
+                }
+                anyhow::Ok(())
+            };
+            // A client may store an image's layers without touching the image. containerd 1 sends no event of that.
+            let listen_for_layers = async {
+                let mut events = self.subscribe(r#"topic=="/content/create""#).await?;
+                while let Some(()) = events.try_next().await? {
+                    while let Ok(Ok(Some(()))) = timeout(CONTENT_LULL, events.try_next()).await {}
                     changed.notify_one();
                 }
                 anyhow::Ok(())
@@ -137,10 +148,16 @@ impl Tracker {
             };
             tokio::select! {
                 outcome = listen => tracing::debug!(?outcome, "containerd's events have ended"),
+                outcome = listen_for_layers => tracing::debug!(?outcome, "containerd's events have ended"),
                 () = refresh => {}
             }
             sleep(RECONNECT_PAUSE).await;
         }
+    }
+
+    async fn subscribe(&self, filter: &str) -> Result<Streaming<()>> {
+        let request = Subscribe { filters: vec![filter.into()] };
+        Ok(self.containerd.stream("events.v1.Events/Subscribe", stream::iter([request])).await?)
     }
 
     /// Brings the list of pulled images up to date. If containerd does not answer, what it said last stays.
@@ -229,6 +246,7 @@ impl Tracker {
                 record,
                 reason: top.lazy.is_none().then(|| if listed.is_local { LOCAL } else { reason }.into()),
                 completeness: self.proofs.completeness(listed, &chain),
+                is_stored: listed.is_stored,
                 names: listed.names.clone(),
             })
         };

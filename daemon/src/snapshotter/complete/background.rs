@@ -1,11 +1,11 @@
-//! Completing images unasked: all those of some namespaces, and any whose cache has been lost since.
+//! Completing images unasked: all those of some namespaces, and any that needs no download for it.
 
 use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use lazuli_registry::Digest;
 use tokio::sync::oneshot;
 
@@ -16,71 +16,123 @@ use crate::node::{Completeness, Pulled, PulledImages};
 
 const BACKOFF: Range<Duration> = Duration::from_secs(1)..Duration::from_secs(300);
 
+/// A namespace, and a manifest in it.
+type Key = (String, Digest);
+
+/// What is to become of the work on one image.
+#[derive(Debug, PartialEq)]
+enum Work {
+    Start,
+    /// If it is under way, it is about to end by itself.
+    Leave,
+    Stop,
+}
+
+fn decide(completeness: Completeness, is_stored: bool, may_download: bool) -> Work {
+    match completeness {
+        Completeness::Incomplete if !is_stored && !may_download => Work::Stop,
+        Completeness::Incomplete | Completeness::Uncached => Work::Start,
+        Completeness::Refuted | Completeness::Complete => Work::Leave,
+    }
+}
+
+fn key(image: &Pulled) -> Key {
+    (image.namespace.clone(), image.manifest)
+}
+
 impl Completer {
     /// Acts whenever the list of containerd's images has been refreshed.
     pub async fn run_in_background(self: Arc<Self>, config: Arc<Config>, pulled: Arc<PulledImages>) {
         // Dropping an image's sender ends its task.
-        let mut tasks = HashMap::<(String, Digest), oneshot::Sender<()>>::new();
+        let mut tasks = HashMap::<Key, oneshot::Sender<()>>::new();
         loop {
             self.tracker.refreshed.notified().await;
-            let images = pulled.all();
-            let key = |image: &Pulled| (image.namespace.clone(), image.manifest);
-            tasks.retain(|own, task| !task.is_closed() && images.iter().any(|image| key(image) == *own));
-            let is_wanted = |image: &&Pulled| match image.completeness {
-                Completeness::Incomplete => config.completes(&image.namespace),
-                other => other == Completeness::Uncached,
-            };
-            for (namespace, manifest) in images.iter().filter(is_wanted).map(key) {
-                tasks.entry((namespace.clone(), manifest)).or_insert_with(|| {
-                    let (sender, removed) = oneshot::channel();
-                    tokio::spawn(self.clone().complete_unless_removed(namespace, manifest, removed));
-                    sender
-                });
+            let mut earlier = std::mem::take(&mut tasks);
+            for image in pulled.all() {
+                let under_way = earlier.remove(&key(&image)).filter(|task| !task.is_closed());
+                let task = match decide(image.completeness, image.is_stored, config.completes(&image.namespace)) {
+                    Work::Start => Some(under_way.unwrap_or_else(|| {
+                        let (sender, stopped) = oneshot::channel();
+                        tokio::spawn(self.clone().complete_unless_stopped(key(&image), pulled.clone(), stopped));
+                        sender
+                    })),
+                    Work::Leave => under_way,
+                    Work::Stop => None,
+                };
+                tasks.extend(task.map(|task| (key(&image), task)));
             }
         }
     }
 
-    async fn complete_unless_removed(
+    async fn complete_unless_stopped(
         self: Arc<Self>,
-        namespace: String,
-        manifest: Digest,
-        mut removed: oneshot::Receiver<()>,
+        key: Key,
+        pulled: Arc<PulledImages>,
+        stopped: oneshot::Receiver<()>,
     ) {
         // A pull is mostly followed by a start.
         self.downloads.traffic.expect_start();
-        let (containerd, mut layers) = (self.containerd.in_namespace(&namespace), Vec::new());
+        let (namespace, manifest) = &key;
+        let mut layers = Vec::new();
         let until_complete = async {
             let mut backoff = BACKOFF.start;
-            while let Err(error) = self.attempt(&namespace, manifest, &mut layers).await {
+            while let Err(error) = self.attempt(&key, &pulled, &mut layers).await {
                 tracing::warn!(%manifest, error = format!("{error:#}"), "cannot complete an image yet");
                 self.holds.release([]).await;
                 tokio::time::sleep(backoff.mul_f64(0.5 + fastrand::f64())).await;
                 backoff = (backoff * 2).min(BACKOFF.end);
             }
         };
-        tokio::select! {
-            () = until_complete => {}
-            _ = &mut removed => {
-                for layer in layers {
-                    // Another image may be writing it.
-                    if let Ok(_turn) = self.turn(&namespace, layer).try_lock_owned() {
-                        containerd.abort_ingest(&ingest_name(layer)).await.ok();
-                    }
-                }
+        let was_stopped = tokio::select! {
+            () = until_complete => false,
+            _ = stopped => true,
+        };
+        self.holds.release([]).await;
+        if !was_stopped {
+            return;
+        }
+        for layer in layers {
+            // Another image may be writing it.
+            if let Ok(_turn) = self.turn(namespace, layer).try_lock_owned() {
+                // There may be none. One that stays expires within a day.
+                self.containerd.in_namespace(namespace).abort_ingest(&ingest_name(layer)).await.ok();
             }
         }
-        self.holds.release([]).await;
-        self.tracker.clone().refresh().await;
     }
 
-    async fn attempt(&self, namespace: &str, manifest: Digest, layers: &mut Vec<Digest>) -> Result<()> {
+    async fn attempt(&self, wanted: &Key, pulled: &PulledImages, layers: &mut Vec<Digest>) -> Result<()> {
+        let (namespace, manifest) = wanted;
         let containerd = self.containerd.in_namespace(namespace);
-        let image = self.tracker.listed(namespace, manifest).context("containerd lacks it")?;
-        *layers = image.image().manifest.layers.iter().map(|layer| layer.digest).collect();
+        let image = self.tracker.listed(namespace, *manifest).context("containerd lacks it")?;
+        *layers = image.layers().into_iter().map(|layer| layer.digest).collect();
         let job =
             Job { containerd: &containerd, namespace, image: &image, counts: &Counts::default(), is_background: true };
         self.complete_image(&job).await?;
+        self.holds.release([]).await;
+
+        // If this counted as a success, the next refresh would start it again at once, and so on for ever.
+        self.tracker.clone().refresh().await;
+        let is_open = |image: &Pulled| decide(image.completeness, image.is_stored, true) == Work::Start;
+        ensure!(
+            !pulled.all().iter().any(|image| key(image) == *wanted && is_open(image)),
+            "containerd does not list it as complete"
+        );
         tracing::info!(image = image.name(), namespace, "an image has all its layers");
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_download_needs_the_namespace_s_consent() {
+        assert_eq!(decide(Completeness::Incomplete, false, true), Work::Start);
+        assert_eq!(decide(Completeness::Incomplete, false, false), Work::Stop);
+        assert_eq!(decide(Completeness::Incomplete, true, false), Work::Start);
+        assert_eq!(decide(Completeness::Uncached, true, false), Work::Start);
+        assert_eq!(decide(Completeness::Refuted, true, true), Work::Leave);
+        assert_eq!(decide(Completeness::Complete, true, true), Work::Leave);
     }
 }

@@ -5,20 +5,22 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use bytes::Bytes;
 use futures_util::future::OptionFuture;
 use futures_util::{FutureExt, TryStreamExt};
 use lazuli_registry::Digest;
 use lazuli_registry::manifest::Descriptor;
 use rustix::fs::{Advice, fadvise};
-use tokio::sync::mpsc;
+use sha2::{Digest as _, Sha256};
+use tokio::sync::{Semaphore, mpsc};
 use tonic::{Code, Status};
 
+use super::clients::{self, Found, Manner, Overtaken, Turn};
 use super::prove::{Claim, Verdict, prove};
 use crate::catalog::{Catalog, Location};
 use crate::containerd::{Containerd, Ingest, UNCOMPRESSED};
-use crate::fill::LayerDownloads;
+use crate::fill::{LayerDownload, LayerDownloads};
 use crate::task::blocking;
 
 /// How often one place may send bytes that do not match the digest.
@@ -28,6 +30,11 @@ const QUEUE: usize = 2;
 /// containerd unlocks an ingest a moment after its writer has gone.
 const UNLOCK_POLLS: usize = 20;
 const UNLOCK_POLL: Duration = Duration::from_millis(100);
+/// To resume an ingest, containerd hashes it, and holds up all its other calls meanwhile. So a larger one is opened only
+/// once its registry has answered.
+const LARGE_INGEST: u64 = 64 << 20;
+/// The pause between two looks at a layer that another client is downloading.
+const BUSY_PAUSE: Duration = Duration::from_millis(500);
 
 /// Bytes of layers, counted for one image.
 #[derive(Default)]
@@ -40,6 +47,7 @@ pub struct Transfer<'a> {
     pub containerd: &'a Containerd,
     pub catalog: &'a Arc<Catalog>,
     pub downloads: &'a LayerDownloads,
+    pub slots: &'a Semaphore,
     pub counts: &'a Counts,
     pub is_background: bool,
     pub layer: &'a Descriptor,
@@ -61,15 +69,42 @@ async fn write_behind(file: Arc<File>) {
 impl Transfer<'_> {
     /// Stores the layer if it is not stored. With a claim, that is proved by the same download, or else from the store.
     pub async fn run(&self, claim: Option<&Claim>) -> Result<Option<Verdict>> {
+        let is_limited = self.is_background && self.downloads.traffic.has_rate_limit();
+        let manner = if is_limited { Manner::GiveWay } else { Manner::MakeWait };
+        loop {
+            let slot = self.slots.acquire().await?;
+            match clients::look(self.containerd, self.layer, manner).await? {
+                Found::Stored => {
+                    // There is only something to discard if a client has overtaken us.
+                    self.containerd.abort_ingest(&ingest_name(self.layer.digest)).await.ok();
+                    return self.prove_stored(claim).await;
+                }
+                Found::Busy => {}
+                Found::Free(mut turn) => {
+                    let outcome = self.download_from_any(&mut turn, claim).await;
+                    turn.let_go().await;
+                    match outcome {
+                        Ok(Some(proof)) => return proof.map(Some),
+                        Ok(None) => return self.prove_stored(claim).await,
+                        Err(error) if error.is::<Overtaken>() => {}
+                        Err(error) => return Err(error),
+                    }
+                }
+            }
+            drop(slot);
+            tokio::time::sleep(BUSY_PAUSE).await;
+        }
+    }
+
+    /// Tries each location in turn. Returns what [`Transfer::download`] does.
+    async fn download_from_any(&self, turn: &mut Turn, claim: Option<&Claim>) -> Result<Option<Result<Verdict>>> {
         let mut failure = anyhow!("no registry is known to have it");
         for location in &self.locations {
             for _ in 0..ATTEMPTS {
-                let Some(ingest) = self.open().await? else { return self.prove_stored(claim).await };
-                match self.download(ingest, location, claim).await {
-                    Ok(Some(proof)) => return proof.map(Some),
-                    Ok(None) => return self.prove_stored(claim).await,
-                    Err(error) => failure = error,
-                }
+                failure = match self.download(turn, location, claim).await {
+                    Err(error) if !error.is::<Overtaken>() => error,
+                    outcome => return outcome,
+                };
                 if failure.downcast_ref().map(Status::code) != Some(Code::FailedPrecondition) {
                     break;
                 }
@@ -77,19 +112,15 @@ impl Transfer<'_> {
                 failure = anyhow!("what {} sends does not match the digest", location.repository);
             }
         }
-        match self.open().await? {
-            None => self.prove_stored(claim).await,
-            // Another namespace has it.
-            Some(ingest) if ingest.offset() == self.layer.size => {
-                ingest.commit().await?;
-                self.prove_stored(claim).await
-            }
-            Some(_) => Err(failure),
-        }
+        Err(failure)
     }
 
-    async fn open(&self) -> Result<Option<Ingest>> {
+    /// Opens our ingest. `None` if the layer is stored.
+    async fn open(&self, download: &LayerDownload<'_>) -> Result<Option<Ingest>> {
         let name = ingest_name(self.layer.digest);
+        if self.containerd.ingest_offset(&name).await > LARGE_INGEST {
+            download.check_reach().await?;
+        }
         for _ in 0..UNLOCK_POLLS {
             match self.containerd.ingest(&name, self.layer).await {
                 Err(status) if status.code() == Code::Unavailable => tokio::time::sleep(UNLOCK_POLL).await,
@@ -102,18 +133,20 @@ impl Transfer<'_> {
     /// Returns the outcome of the proof, if there is a claim and the download began at the layer's start.
     async fn download(
         &self,
-        mut ingest: Ingest,
+        turn: &mut Turn,
         location: &Location,
         claim: Option<&Claim>,
     ) -> Result<Option<Result<Verdict>>> {
-        let (download, first) = (self.downloads.of(location, self.is_background), ingest.offset());
+        let download = self.downloads.of(location, self.is_background);
+        let Some(mut ingest) = self.open(&download).await? else { return Ok(None) };
+        let first = ingest.offset();
         let ((sender, mut chunks), (to_prover, proof)) =
             (mpsc::channel::<Bytes>(QUEUE), self.prover(claim.filter(|_| first == 0)));
         let mut counted = first;
         self.counts.done.fetch_add(first, Relaxed);
         let store = async {
             let file = self.containerd.ingest_file(&ingest_name(self.layer.digest)).await.map(Arc::new);
-            while let Some(chunk) = chunks.recv().await {
+            while let Some(chunk) = turn.next(&mut chunks).await? {
                 counted += chunk.len() as u64;
                 self.counts.done.fetch_add(chunk.len() as u64, Relaxed);
                 self.counts.downloaded.fetch_add(chunk.len() as u64, Relaxed);
@@ -156,7 +189,26 @@ impl Transfer<'_> {
         };
         let (read, proof) = tokio::join!(read, proof);
         read.context("cannot read it from containerd")?;
-        proof.transpose()
+        let verdict = proof.transpose()?;
+        if let Some(Verdict::False(_)) = verdict {
+            self.check_stored().await?;
+        }
+        Ok(verdict)
+    }
+
+    /// containerd checks a blob only when it stores it. Damage since then must not be blamed on the index.
+    async fn check_stored(&self) -> Result<()> {
+        let mut chunks = self.containerd.read_content(self.layer.digest).await?;
+        let mut hasher = Sha256::new();
+        while let Some(chunk) = chunks.try_next().await? {
+            hasher.update(chunk);
+        }
+        ensure!(
+            Digest(hasher.finalize().into()) == self.layer.digest,
+            "containerd's copy of it is damaged; remove that with `ctr content rm {}`",
+            self.layer.digest
+        );
+        Ok(())
     }
 
     /// What an unpack leaves on a layer once it has seen the diff ID.

@@ -3,6 +3,7 @@
 //! Each layer is downloaded once, by the digest in the stored manifest. The same bytes prove its index and fill the cache.
 
 mod background;
+mod clients;
 mod layer;
 mod prove;
 
@@ -36,6 +37,8 @@ use crate::unique::without_repeats;
 
 /// With two, one layer's download covers the other's last writes. A proof holds its layer's whole tree in memory.
 const PARALLEL_LAYERS: usize = 2;
+/// That of about 100,000 files.
+const LARGE_METADATA: u64 = 8 << 20;
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(200);
 
 /// Held while one layer of one namespace is completed.
@@ -53,6 +56,8 @@ pub struct Completer {
     pub(super) turns: Mutex<HashMap<(String, Digest), Turn>>,
     /// Bounds the memory of all images that are completed at once.
     pub(super) slots: tokio::sync::Semaphore,
+    /// Held while a layer with very many files is proved, so that their trees are in memory one at a time.
+    pub(super) large_proof: tokio::sync::Mutex<()>,
 }
 
 /// The layers that the whole node completes at a time.
@@ -202,7 +207,6 @@ impl Completer {
     ) -> Result<()> {
         let work = async {
             let _turn = self.turn(job.namespace, layer.digest).lock_owned().await;
-            let _slot = self.slots.acquire().await?;
             // Another image with this layer may have had its turn first.
             if let Some(Unsettled { snapshot, .. }) = &unsettled
                 && self.is_settled(snapshot).await?
@@ -220,10 +224,16 @@ impl Completer {
                 let missing = blob.missing(&std::iter::once(0..blob.pages).collect());
                 self.make_sure_of_room(job, missing.saturating_add(layer.size))?;
             }
+            let is_large = claim.as_ref().is_some_and(|claim| {
+                let mut layers = claim.owner.identity.layers.iter().take(claim.position + 1);
+                layers.any(|layer| self.catalog.metadata_size(layer) > LARGE_METADATA)
+            });
+            let _alone = if is_large { Some(self.large_proof.lock().await) } else { None };
             let transfer = Transfer {
                 containerd: job.containerd,
                 catalog: &self.catalog,
                 downloads: &self.downloads,
+                slots: &self.slots,
                 counts: job.counts,
                 is_background: job.is_background,
                 layer,
