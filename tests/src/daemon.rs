@@ -29,13 +29,16 @@ pub enum Obstacle {
     OtherFrontend,
     /// Another program has the port for its metrics.
     PortIsTaken,
+    /// It may open hardly more files than it takes over.
+    FewDescriptors,
     /// This directory of the state directory is a file.
     IsNoDirectory(&'static str),
 }
 
 impl Obstacle {
     /// Each stops a daemon that has mounts at a later step. It serves the kernel before it meets the last.
-    pub const ALL: [Self; 5] = [
+    pub const ALL: [Self; 6] = [
+        Self::FewDescriptors,
         Self::IsNoDirectory("images"),
         Self::PortIsTaken,
         Self::IsNoDirectory("traces"),
@@ -131,10 +134,12 @@ impl Daemon {
     pub fn fail_to_start(&mut self, obstacle: Obstacle) {
         let frontend = self.frontend.clone();
         let config = std::fs::read_to_string(self.scratch.path("config.toml")).unwrap();
+        let prelude = self.prelude.clone();
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let aside = self.scratch.path("aside");
         match obstacle {
             Obstacle::OtherFrontend => self.frontend = if frontend == "fuse" { "fanotify" } else { "fuse" }.into(),
+            Obstacle::FewDescriptors => self.prelude = "ulimit -n 30".into(),
             Obstacle::PortIsTaken => {
                 let address = listener.local_addr().unwrap();
                 self.scratch.write("config.toml", format!("metrics_address = '{address}'\n{config}"));
@@ -149,6 +154,7 @@ impl Daemon {
         assert_eq!(process.0.wait().unwrap().code(), Some(1), "{obstacle:?}");
 
         self.frontend = frontend;
+        self.prelude = prelude;
         self.scratch.write("config.toml", config);
         if let Obstacle::IsNoDirectory(name) = obstacle {
             std::fs::remove_file(self.root.join(name)).unwrap();

@@ -25,6 +25,8 @@ use crate::{control, secrets, snapshotter, systemd};
 /// The request loops only move bytes and wake tasks. Decoding and writing happen on the blocking threads.
 const WORKER_THREADS: usize = 2;
 const BLOCKING_THREADS: usize = 64;
+/// With fewer, a daemon would take waiting reads over only to fail them.
+const LEAST_DESCRIPTORS: u64 = 100;
 const USUAL_DESCRIPTORS: i32 = 1024;
 /// How long a stop waits for the calls under way. A prefetch can take much longer, and is cut off.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(3);
@@ -47,6 +49,11 @@ pub fn run(arguments: crate::Arguments) -> Result<()> {
     crate::sys::limit_arenas();
     let maximum = getrlimit(Resource::Nofile).maximum;
     setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).ok();
+    let allowed = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+    ensure!(
+        allowed >= LEAST_DESCRIPTORS,
+        "lazulid may open only {allowed} files, and needs at least {LEAST_DESCRIPTORS}; raise that limit"
+    );
     // Once a process has threads, each doubling of its descriptor table stalls them for some 15 ms.
     rustix::io::fcntl_dupfd_cloexec(std::io::stderr(), USUAL_DESCRIPTORS - 1).ok();
 

@@ -106,6 +106,12 @@ impl Blobs {
         Ok(blob)
     }
 
+    /// Logs and counts a request of the kernel whose blob cannot be loaded.
+    pub fn note_failed_read(&self, error: &anyhow::Error) {
+        self.reads.metrics.failed_reads.inc();
+        tracing::error!(error = format!("{error:#}"), "a read fails");
+    }
+
     /// A blob whose whole layer is at hand, for the self-test. Its reads do not count in the metrics.
     pub fn in_memory(&self, table: Table, layer: Bytes) -> Result<Arc<Blob>> {
         let source = Source { table: Arc::new(table), origin: Origin::Memory(layer), link: Arc::default() };

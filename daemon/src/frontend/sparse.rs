@@ -81,12 +81,16 @@ impl SparseCache {
 
     /// The blob whose file has this inode, loaded if need be.
     pub async fn find(&self, blobs: &Arc<Blobs>, inode: u64) -> Result<(Arc<Blob>, Arc<SparseFile>)> {
-        if let Some(found) = self.loaded(blobs, inode) {
-            return Ok(found);
+        match self.loaded(blobs, inode) {
+            Some(found) => Ok(found),
+            None => self.load(blobs, inode).await.inspect_err(|error| blobs.note_failed_read(error)),
         }
+    }
+
+    async fn load(&self, blobs: &Arc<Blobs>, inode: u64) -> Result<(Arc<Blob>, Arc<SparseFile>)> {
         let directory = self.directory.clone();
         let key = blocking(move || {
-            named(&directory, inode)
+            named(&directory, inode)?
                 .and_then(|entry| entry.file_name().to_str()?.parse().ok())
                 .context("its cache file was deleted")
         });
@@ -106,7 +110,7 @@ impl SparseCache {
 
     /// Whether anything has the file with this inode open. Of one that was deleted, nobody can tell.
     pub fn may_be_open(&self, inode: u64) -> bool {
-        let file = named(&self.directory, inode).and_then(|entry| File::open(entry.path()).ok());
+        let file = named(&self.directory, inode).ok().flatten().and_then(|entry| File::open(entry.path()).ok());
         file.is_none_or(|file| crate::sys::is_open_elsewhere(&file))
     }
 
@@ -256,8 +260,8 @@ impl Store for SparseFile {
     }
 }
 
-fn named(directory: &Path, inode: u64) -> Option<fs::DirEntry> {
-    directory.read_dir().ok()?.flatten().find(|entry| entry.ino() == inode)
+fn named(directory: &Path, inode: u64) -> io::Result<Option<fs::DirEntry>> {
+    Ok(directory.read_dir()?.flatten().find(|entry| entry.ino() == inode))
 }
 
 pub fn file_size(pages: u32) -> u64 {

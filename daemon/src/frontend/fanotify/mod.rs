@@ -151,7 +151,7 @@ impl Server {
             inode => {
                 let found = self.cache.find(&self.blobs, inode).await;
                 file.into_iter().for_each(|file| self.cache.offer_unwatched(inode, file));
-                vec![found.inspect_err(|error| tracing::error!(%error, "a read fails"))?.0]
+                vec![found?.0]
             }
         };
         futures_util::future::try_join_all(blobs.iter().map(|blob| blob.demand(event.pages(blob.pages))))

@@ -156,7 +156,7 @@ impl Server {
             })
             .await;
         }
-        let blob = self.blobs.for_kernel(object.key).await?;
+        let blob = self.blobs.for_kernel(object.key).await.inspect_err(|error| self.blobs.note_failed_read(error))?;
         let pages = page_range(offset, len.max(PAGE_SIZE as u64), blob.pages);
         // To cachefiles every hole is a miss, and EROFS's own holes are unsafe over fscache.
         blob.write_zeros(pages.clone()).await?;
