@@ -142,6 +142,14 @@ e2e! {
         lazy.assert_downloaded_once();
     }
 
+    fn two_namespaces_download_a_layer_once() {
+        let mut lazy = Lazy::pulled(in_namespace("first", ""));
+        lazy.proxy.spoil(usize::MAX, Fault::Delay(Duration::from_millis(700)));
+        lazy.node.containerd.namespace = "second".into();
+        lazy.pull();
+        lazy.assert_downloaded_once();
+    }
+
     fn a_client_waits_for_a_download_that_is_under_way() {
         let lazy = Lazy::published(in_namespace("moby", ""), 2_000_001);
         lazy.proxy.spoil(usize::MAX, Fault::Delay(Duration::from_millis(700)));

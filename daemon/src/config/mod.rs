@@ -247,7 +247,7 @@ impl Config {
     /// Whether the images of this namespace of containerd's are completed in the background.
     pub fn completes(&self, namespace: &str) -> bool {
         match &self.snapshotter.complete_namespaces {
-            Some(listed) => listed.iter().any(|own| own == namespace || own == "*"),
+            Some(listed) => listed.iter().any(|pattern| text::glob(pattern, namespace)),
             None => namespace != KUBERNETES_NAMESPACE,
         }
     }
@@ -319,6 +319,7 @@ mod tests {
             ("snapshotter.complete_namespaces = ['moby']", [false, true, false]),
             ("snapshotter.complete_namespaces = []", [false, false, false]),
             ("snapshotter.complete_namespaces = ['*']", [true, true, true]),
+            ("snapshotter.complete_namespaces = ['k8s.*']", [false, false, true]),
         ] {
             let config = load(text).unwrap();
             assert_eq!(["default", "moby", "k8s.io"].map(|namespace| config.completes(namespace)), expected, "{text}");

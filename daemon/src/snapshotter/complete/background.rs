@@ -93,7 +93,7 @@ impl Completer {
         }
         for layer in layers {
             // Another image may be writing it.
-            if let Ok(_turn) = self.turn(namespace, layer).try_lock_owned() {
+            if let Ok(_turn) = self.turn(layer).try_lock_owned() {
                 // There may be none. One that stays expires within a day.
                 self.containerd.in_namespace(namespace).abort_ingest(&ingest_name(layer)).await.ok();
             }
@@ -105,8 +105,7 @@ impl Completer {
         let containerd = self.containerd.in_namespace(namespace);
         let image = self.tracker.listed(namespace, *manifest).context("containerd lacks it")?;
         *layers = image.layers().into_iter().map(|layer| layer.digest).collect();
-        let job =
-            Job { containerd: &containerd, namespace, image: &image, counts: &Counts::default(), is_background: true };
+        let job = Job { containerd: &containerd, image: &image, counts: &Counts::default(), is_background: true };
         self.complete_image(&job).await?;
         self.holds.release([]).await;
 

@@ -41,7 +41,7 @@ const PARALLEL_LAYERS: usize = 2;
 const LARGE_METADATA: u64 = 8 << 20;
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(200);
 
-/// Held while one layer of one namespace is completed.
+/// Held while one layer is completed. Namespaces share the content store's files, so the next needs no download.
 type Turn = Arc<tokio::sync::Mutex<()>>;
 
 pub struct Completer {
@@ -53,7 +53,7 @@ pub struct Completer {
     pub(super) tracker: Arc<Tracker>,
     pub(super) downloads: LayerDownloads,
     pub(super) space: Arc<Space>,
-    pub(super) turns: Mutex<HashMap<(String, Digest), Turn>>,
+    pub(super) turns: Mutex<HashMap<Digest, Turn>>,
     /// Bounds the memory of all images that are completed at once.
     pub(super) slots: tokio::sync::Semaphore,
     /// Held while a layer with very many files is proved, so that their trees are in memory one at a time.
@@ -65,7 +65,6 @@ pub(super) const SLOTS: usize = 2 * PARALLEL_LAYERS;
 
 struct Job<'a> {
     containerd: &'a Containerd,
-    namespace: &'a str,
     image: &'a Listed,
     counts: &'a Counts,
     is_background: bool,
@@ -100,7 +99,7 @@ impl Completer {
         let complete_all = async {
             let mut completed = Vec::new();
             for (image, counts) in images.iter().zip(&counts) {
-                let job = Job { containerd: &containerd, namespace, image, counts, is_background: false };
+                let job = Job { containerd: &containerd, image, counts, is_background: false };
                 let chain = self.complete_image(&job).await;
                 let error =
                     chain.and_then(|chain| self.proofs.check(&chain).map_err(|status| anyhow!("{}", status.message())));
@@ -206,7 +205,7 @@ impl Completer {
         mut unsettled: Option<Unsettled>,
     ) -> Result<()> {
         let work = async {
-            let _turn = self.turn(job.namespace, layer.digest).lock_owned().await;
+            let _turn = self.turn(layer.digest).lock_owned().await;
             // Another image with this layer may have had its turn first.
             if let Some(Unsettled { snapshot, .. }) = &unsettled
                 && self.is_settled(snapshot).await?
@@ -279,9 +278,9 @@ impl Completer {
         without_repeats(repositories.map(|repository| (repository.clone(), at(repository))))
     }
 
-    fn turn(&self, namespace: &str, layer: Digest) -> Turn {
+    fn turn(&self, layer: Digest) -> Turn {
         let mut turns = self.turns.lock();
         turns.retain(|_, turn| Arc::strong_count(turn) > 1);
-        turns.entry((namespace.into(), layer)).or_default().clone()
+        turns.entry(layer).or_default().clone()
     }
 }
