@@ -61,7 +61,10 @@ pub async fn complete_images(context: &Context, only: Option<&str>) -> Result<()
     }
     let left = dependents(context, only).await?.images;
     if !left.is_empty() {
-        bail!("these images lack layers, and would not start without Lazuli; remove them:{}", describe(&left));
+        bail!(
+            "these images lack layers, and would not start without Lazuli; run this again when their registries answer, or remove them:{}",
+            describe(&left)
+        );
     }
     Ok(())
 }
