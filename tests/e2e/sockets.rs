@@ -2,8 +2,9 @@
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
+use lazuli_tests::daemon::Obstacle;
 use lazuli_tests::layer::Tar;
-use lazuli_tests::process::{Running, assert_contains, eventually, fail};
+use lazuli_tests::process::{Running, assert_contains, eventually, fail, shell, throughout};
 
 use crate::snapshotter::Node;
 
@@ -23,6 +24,9 @@ e2e! {
         node.daemon.stop();
         let mut call = Running::spawn(node.containerd.client("ctr").args(STAT).stdout(std::process::Stdio::null()));
         assert_contains(&fail(node.daemon.cli().arg("status")), "start lazulid");
+        for obstacle in [Obstacle::PortIsTaken, Obstacle::IsNoDirectory("traces")].repeat(3) {
+            node.daemon.fail_to_start(obstacle);
+        }
         assert!(call.0.try_wait().unwrap().is_none(), "the call has failed");
         node.daemon.resume();
         assert!(call.0.wait().unwrap().success());
@@ -62,5 +66,23 @@ e2e! {
         node.daemon.resume();
         node.containerd.reconnect();
         node.containerd.ctr(&STAT);
+    }
+
+    fn a_call_that_comes_during_a_start_that_fails_waits_for_the_next() {
+        let mut node = node();
+        node.daemon.stop();
+        // The start stops at this pipe, until it is opened and closed, and then finds that no frontend works.
+        let trace = node.daemon.root.join("traces").join("0".repeat(64));
+        shell(&format!("mkfifo {trace:?}; mv {0:?}/metadata {0:?}/aside; touch {0:?}/metadata", node.daemon.root));
+        let mut failing = node.daemon.spawn();
+        let pipe = std::fs::File::options().write(true).open(&trace).unwrap();
+        let mut call = Running::spawn(node.containerd.client("ctr").args(STAT).stdout(std::process::Stdio::null()));
+        throughout(std::time::Duration::from_secs(1), "the call waits", || call.0.try_wait().unwrap().is_none());
+        std::fs::remove_file(trace).unwrap();
+        drop(pipe);
+        assert!(!failing.0.wait().unwrap().success());
+        shell(&format!("rm {0:?}/metadata; mv {0:?}/aside {0:?}/metadata", node.daemon.root));
+        node.daemon.resume();
+        assert!(call.0.wait().unwrap().success());
     }
 }

@@ -84,7 +84,10 @@ async fn serve(
     let sockets =
         [(keeper::CONTROL.into(), control.descriptor()?), (keeper::SNAPSHOTTER.into(), snapshots.descriptor()?)];
     let (control_routes, snapshot_routes) = (watch::Sender::new(None), watch::Sender::new(None));
-    let servers = [control.serve(control_routes.subscribe())?, snapshots.serve(snapshot_routes.subscribe())?];
+    let accept =
+        || anyhow::Ok([control.serve(control_routes.subscribe())?, snapshots.serve(snapshot_routes.subscribe())?]);
+    // A call that this daemon accepts fails if its start does. So calls stay with the earlier keeper for as long as it lives.
+    let early_servers = if predecessor.exists() { None } else { Some(accept()?) };
     let metrics = match config.metrics_address {
         Some(address) => {
             Some(tokio::net::TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?)
@@ -92,6 +95,7 @@ async fn serve(
         None => None,
     };
     let selected = wiring.start_frontend(inherited).await?;
+    let servers = early_servers.map_or_else(accept, Ok)?;
     let (frontend, resumed) = (selected.frontend.clone(), selected.resumed);
     let (root, sockets) = (wiring.root.clone(), Descriptors::from(sockets).into());
     let mut keeper = Keeper::start(root, frontend.clone(), secrets.clone(), sockets, std::env::current_exe()?).await?;

@@ -81,6 +81,10 @@ pub fn inherit(root: &Root) -> Result<(Descriptors, Predecessor)> {
 }
 
 impl Predecessor {
+    pub fn exists(&self) -> bool {
+        self.0.is_some()
+    }
+
     pub fn take_over(self) {
         if let Some(keeper) = self.0 {
             keeper.shutdown(std::net::Shutdown::Both).ok();
