@@ -151,6 +151,13 @@ impl Ingest {
         }
     }
 
+    /// Ends the call in good order. containerd logs an error for one that is merely dropped.
+    pub(crate) async fn close(self) {
+        let Self { requests, mut answers, .. } = self;
+        drop(requests);
+        while let Ok(Some(_)) = answers.message().await {}
+    }
+
     async fn send(&mut self, action: i32, data: Bytes) -> Result<(), Status> {
         // If containerd has ended the call, its answer says why.
         self.requests.send(proto::WriteContent { action, offset: self.offset, data, ..Default::default() }).await.ok();

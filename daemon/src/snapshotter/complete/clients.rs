@@ -132,5 +132,5 @@ impl Drop for Turn {
 async fn remove(containerd: Containerd, name: String, held: Ingest) {
     // If this fails, a client uses the empty ingest, or it expires within a day.
     containerd.abort_ingest(&name).await.ok();
-    drop(held);
+    held.close().await;
 }
