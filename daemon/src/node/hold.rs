@@ -196,9 +196,18 @@ impl Holds {
     }
 
     /// Ends holds, unmounts what nothing else uses, and has the culler look at what that has freed.
-    pub async fn release(&self, holds: impl IntoIterator<Item = Hold>) {
+    ///
+    /// It goes on if the caller stops waiting, since nothing else would unmount those layers.
+    pub async fn release(self: &Arc<Self>, holds: impl IntoIterator<Item = Hold>) {
+        let this = self.clone();
+        let holds = Vec::from_iter(holds);
+        // The task fails only with the runtime.
+        tokio::spawn(async move { this.end(holds).await }).await.ok();
+    }
+
+    async fn end(&self, holds: Vec<Hold>) {
         let mut tasks = Vec::new();
-        for mut hold in Vec::from_iter(holds) {
+        for mut hold in holds {
             if let Some(start) = hold.start.take() {
                 start.end().await;
             }
