@@ -5,7 +5,7 @@ use std::time::Duration;
 use lazuli_tests::containerd::Containerd;
 use lazuli_tests::daemon::Daemon;
 use lazuli_tests::layer::{Files, Tar};
-use lazuli_tests::process::{assert_contains, drop_page_cache, eventually, fail, shell, status_field};
+use lazuli_tests::process::{assert_contains, drop_page_cache, eventually, fail, finish, shell, status_field};
 use lazuli_tests::proxy::{Fault, Seen};
 use lazuli_tests::registry::Registry;
 
@@ -30,10 +30,17 @@ pub fn wakeups(pid: u32) -> std::collections::BTreeMap<String, u64> {
         .collect()
 }
 
+/// Timers with which [`settle`] is quick. A thread outlasts the wait for a sync.
+pub const SETTLING: &str = "timers.sync_delay = '100ms'\ntimers.idle_thread = '1s'";
+
 /// Waits until the daemon's timers have run out and its spare threads have ended.
 pub fn settle(pid: u32) {
     eventually("the daemon is idle", || status_field(pid, "Threads") <= 4);
-    std::thread::sleep(Duration::from_millis(300));
+    eventually("its threads sleep", || {
+        let before = wakeups(pid);
+        std::thread::sleep(Duration::from_millis(100));
+        wakeups(pid) == before
+    });
 }
 
 e2e! {
@@ -88,12 +95,14 @@ e2e! {
         let is_slow = |seen: &Seen| seen.header("range").starts_with("bytes=0-");
         served.proxy.take();
         let mut once = 0..1;
-        served.proxy.set(move |seen| if is_slow(seen) && once.next().is_some() { Fault::Delay(Duration::from_secs(8)) } else { Fault::None });
+        served.proxy.set(move |seen| if is_slow(seen) && once.next().is_some() { Fault::Hold } else { Fault::None });
         std::thread::scope(|scope| {
             let slow = scope.spawn(|| served.files.read(&root, 0));
             eventually("the slow request is made", || served.proxy.take().iter().any(is_slow));
-            served.files.read(&root, 15).unwrap();
-            assert!(!slow.is_finished());
+            finish("the other read is answered", served.files.spawn_read(&root, 15)).unwrap();
+            let is_waiting = !slow.is_finished();
+            served.proxy.release();
+            assert!(is_waiting);
             slow.join().unwrap().unwrap();
         });
     }
@@ -158,7 +167,9 @@ e2e! {
 
     fn unmounting_releases_every_descriptor_and_mount() {
         let (served, daemon) = (Served::default(), Daemon::with("log.level = 'debug'"));
-        std::thread::sleep(Duration::from_millis(500));
+        eventually("the self-test has been cleared away", || {
+            daemon.cache_bytes() == 0 && daemon.log().matches(" OPEN").count() == daemon.log().matches(" CLOSE").count()
+        });
         let (before, root) = (daemon.descriptors(), daemon.mount(&served.reference));
         served.files.read(&root, 3).unwrap();
         assert!(daemon.descriptors() > before);
@@ -175,7 +186,7 @@ e2e! {
 
     /// On FUSE, this holds for mounts that are made once the image is complete.
     fn reading_a_complete_image_wakes_the_daemon_zero_times() {
-        let (served, daemon) = (Served::default(), Daemon::start());
+        let (served, daemon) = (Served::default(), Daemon::with(SETTLING));
         let early = (daemon.frontend != "fuse").then(|| daemon.mount(&served.reference));
         daemon.run(&["prefetch", &served.reference]);
         let (root, pid) = (early.unwrap_or_else(|| daemon.mount(&served.reference)), daemon.pid());

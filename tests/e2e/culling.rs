@@ -90,8 +90,7 @@ e2e! {
         let (mut served, daemon) = (Served::default(), Daemon::with(&config));
         let lazy = daemon.scratch.directory("lazy");
         daemon.run(&["mount", &served.reference, lazy.to_str().unwrap(), "--no-background"]);
-        std::thread::sleep(std::time::Duration::from_secs(1));
-        assert_eq!(daemon.image(&served.reference)["cached_bytes"], 0);
+        lazuli_tests::process::throughout(std::time::Duration::from_secs(1), "nothing is fetched", || daemon.image(&served.reference)["cached_bytes"] == 0);
 
         let (started, root) = (std::time::Instant::now(), daemon.mount(&served.reference));
         eventually("the image is complete", || daemon.is_complete(&served.reference));

@@ -40,8 +40,8 @@ e2e! {
             }
             let others = scope.spawn(|| {
                 // A loop device passes on 128 requests at a time.
-                eventually("the readers wait", || daemon.metric("kernel_requests_total") >= asked + 100);
-                std::thread::sleep(Duration::from_secs(1));
+                let least = if daemon.frontend == "fuse" { 100 } else { READERS as u64 };
+                eventually("the readers wait", || daemon.metric("kernel_requests_total") >= asked + least);
                 cached.1.check(&cached_root);
                 cold.1.check(&mount(&cold.0));
                 daemon.run(&["prefetch", &prefetched.0]);

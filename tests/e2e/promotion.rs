@@ -56,8 +56,8 @@ e2e! {
         node.pull(&node.registry.publish("base", &layers(Packing::Gzip)));
         let plain = node.registry.push("plain", &[&layers(Packing::Gzip)[..], &[Tar::default().file("top", "").gzip()]].concat());
         node.containerd.ctr(&["content", "fetch", "--plain-http", &plain]);
-        // The daemon has seen the image by now, with nothing unpacked.
-        std::thread::sleep(std::time::Duration::from_secs(2));
+        // This has the daemon see the image with nothing unpacked.
+        assert!(node.daemon.image(&plain).is_null());
         node.registry.delete_repository("base");
         node.containerd.check(&plain, &files());
     }
@@ -126,8 +126,9 @@ e2e! {
         served.proxy.spoil(usize::MAX, Fault::Delay(std::time::Duration::from_secs(600)));
         let first = pin();
         eventually("the first is under way", || daemon.image(&served.reference)["pinned"] == true);
+        served.proxy.take();
         let mut second = pin();
-        std::thread::sleep(std::time::Duration::from_secs(1));
+        eventually("the second has found the index", || served.proxy.take().iter().any(|seen| seen.path.ends_with(".lazuli")));
         drop(first);
         served.proxy.set(|_| Fault::None);
         assert!(second.0.wait().unwrap().success());

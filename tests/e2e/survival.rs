@@ -4,8 +4,11 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
 use lazuli_tests::daemon::Daemon;
-use lazuli_tests::process::{Running, assert_contains, drop_page_cache, eventually, fail, is_running, shell, signal};
+use lazuli_tests::process::{
+    Running, assert_contains, drop_page_cache, eventually, fail, is_running, shell, signal, throughout,
+};
 use lazuli_tests::proxy::Fault;
+use parking_lot::Mutex;
 use rustix::process::Signal;
 
 use crate::Served;
@@ -40,13 +43,13 @@ e2e! {
     }
 
     fn reads_wait_through_an_ordinary_stop() {
-        let (served, mut daemon) = (Served::default(), Daemon::start());
+        let (served, mut daemon) = (Served::default(), Daemon::with("timers.command_wait = '1s'"));
         let root = daemon.mount(&served.reference);
         daemon.stop();
         std::thread::scope(|scope| {
             let reader = scope.spawn(|| served.files.read(&root, 5));
-            std::thread::sleep(Duration::from_millis(1500));
-            assert!(!reader.is_finished() && daemon.try_pid().is_none());
+            throughout(Duration::from_millis(1500), "the read waits", || !reader.is_finished());
+            assert!(daemon.try_pid().is_none());
             daemon.resume();
             reader.join().unwrap().unwrap();
         });
@@ -148,16 +151,19 @@ e2e! {
         let (served, mut daemon) = (Served::new(200, 40_000), Daemon::stopped(""));
         daemon.prelude = "ulimit -n 128".into();
         daemon.resume();
-        let (root, begun) = (daemon.mount(&served.reference), AtomicUsize::new(0));
+        let (root, begun) = (daemon.mount(&served.reference), Mutex::new(Vec::new()));
         daemon.stop();
         std::thread::scope(|scope| {
             for number in 0..200 {
                 let (files, root, begun) = (&served.files, &root, &begun);
                 // Those beyond the limit may be refused, but none may hang or get wrong bytes.
-                scope.spawn(move || (begun.fetch_add(1, SeqCst), files.read(root, number)));
+                scope.spawn(move || {
+                    begun.lock().push(rustix::thread::gettid().as_raw_nonzero());
+                    files.read(root, number)
+                });
             }
-            eventually("all have begun", || begun.load(SeqCst) == 200);
-            std::thread::sleep(Duration::from_millis(300));
+            let is_blocked = |thread| !std::fs::read_to_string(format!("/proc/self/task/{thread}/status")).unwrap_or_default().contains("State:\tR");
+            eventually("all wait", || begun.lock().len() == 200 && begun.lock().iter().copied().all(is_blocked));
             daemon.resume();
         });
         served.files.check(&root);

@@ -16,6 +16,7 @@ use crate::fill::PackStream;
 use crate::mount::{self, SmallReadahead, Step, helper, table, unmount};
 use crate::root::{self, Dir, Durability};
 use crate::task::blocking;
+use crate::timers::TIMERS;
 
 /// What a successor needs to take a mount over. It is written before the mount is made.
 #[derive(Serialize, Deserialize)]
@@ -60,7 +61,7 @@ impl Node {
         let catalog = self.catalog.clone();
         tokio::spawn(async move {
             // A sync now would compete with the start.
-            tokio::time::sleep(std::time::Duration::from_secs(3)).await;
+            tokio::time::sleep(TIMERS.sync_delay).await;
             blocking(move || catalog.get(record.image).map_or(Ok(()), |image| catalog.sync(&image))).await
         });
         drop(image);
