@@ -26,6 +26,7 @@ mod footprint;
 mod fscache;
 mod fuse;
 mod guessing;
+mod harness;
 mod holes;
 mod host;
 mod images;
