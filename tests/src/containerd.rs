@@ -1,14 +1,17 @@
 //! A private containerd: the oracle for what a layer means, and the snapshotter's real client.
 
+use std::ffi::CString;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use lazulid::containerd::proto::{Mounts, Named, OneImage, PrepareSnapshot, SnapshotKey};
+use rustix::mount::{MountFlags, UnmountFlags};
 use rustix::process::Signal;
 
-use crate::Scratch;
 use crate::daemon::Daemon;
 use crate::layer::Blob;
 use crate::process::{Running, eventually, show_on_failure, signal, succeed, succeed_in_time};
+use crate::{RUNTIME, Scratch};
 
 pub struct Containerd {
     pub socket: PathBuf,
@@ -181,6 +184,32 @@ impl Containerd {
             .concat(),
         );
         std::fs::read_to_string(output).unwrap()
+    }
+
+    /// Mounts a writable snapshot of an image on Lazuli, as for a container, for as long as `use_root` runs.
+    pub fn with_root(&self, reference: &str, use_root: impl FnOnce(&Path)) {
+        let key = format!("r{:x}", fastrand::u32(..));
+        let (client, mounts) = RUNTIME.block_on(async {
+            let client = lazulid::containerd::Containerd::new(&self.socket).in_namespace(&self.namespace);
+            let OneImage { image, .. } =
+                client.call("images.v1.Images/Get", Named { name: reference.into() }).await.unwrap();
+            let (_, config) = client.image(image.unwrap().target.unwrap().digest.parse().unwrap()).await.unwrap();
+            let request = PrepareSnapshot {
+                snapshotter: "lazuli".into(),
+                key: key.clone(),
+                parent: config.chain_ids().pop().unwrap().into(),
+                labels: [("containerd.io/gc.root".into(), "test".into())].into(),
+            };
+            let Mounts { mounts } = client.call("snapshots.v1.Snapshots/Prepare", request).await.unwrap();
+            (client, mounts)
+        });
+        let root = self.scratch.directory("root-of-a-snapshot");
+        let options = CString::new(mounts[0].options.join(",")).unwrap();
+        rustix::mount::mount("overlay", &root, "overlay", MountFlags::empty(), options.as_c_str()).unwrap();
+        use_root(&root);
+        rustix::mount::unmount(&root, UnmountFlags::DETACH).unwrap();
+        let request = SnapshotKey { snapshotter: "lazuli".into(), key };
+        RUNTIME.block_on(client.call::<()>("snapshots.v1.Snapshots/Remove", request)).unwrap();
     }
 
     /// Starts a container on Lazuli that only sleeps.
