@@ -8,7 +8,7 @@ mod protocol;
 
 use std::fs::File;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use anyhow::{Context, Result};
 use erofs_blob::{Hash, PAGE_SIZE, Pages, byte_offset, page_range};
@@ -93,8 +93,9 @@ impl Server {
                 self.backing.objects.lock().remove(&object);
             }
             Request::Read { offset, len } => {
-                let object = self.backing.objects.lock().get(&object).cloned();
-                object.map(|object| tokio::spawn(self.clone().read(id, object, offset, len)));
+                if let Some(object) = self.backing.objects.lock().get(&object) {
+                    tokio::spawn(self.clone().read(id, object.key, Arc::downgrade(object), offset, len));
+                }
             }
         }
         Ok(true)
@@ -133,30 +134,33 @@ impl Server {
         self.blobs.pages(key).map(byte_offset).or_else(|| Some(file()?.len()))
     }
 
-    async fn read(self: Arc<Self>, id: u32, object: Arc<Object>, offset: u64, len: u64) {
-        if let Err(error) = self.fill(&object, offset, len).await {
-            tracing::warn!(key = %object.key, offset, error = format!("{error:#}"), "completing a READ without its pages");
+    /// A READ that waits does not keep the object's descriptor past its CLOSE. An open descriptor keeps the kernel's
+    /// volume, and once the last layer is unmounted, the next mount waits for that volume to go.
+    async fn read(self: Arc<Self>, id: u32, key: Hash, object: Weak<Object>, offset: u64, len: u64) {
+        if let Err(error) = self.fill(key, &object, offset, len).await {
+            tracing::warn!(%key, offset, error = format!("{error:#}"), "completing a READ without its pages");
         }
-        // It fails if the reader was killed.
-        sys::ioctl(&object.file, Ioctl::ReadComplete(id)).ok();
+        // If the reader was killed, the object may be closed, and otherwise the call fails.
+        if let Some(object) = object.upgrade() {
+            sys::ioctl(&object.file, Ioctl::ReadComplete(id)).ok();
+        }
     }
 
-    async fn fill(&self, object: &Arc<Object>, offset: u64, len: u64) -> Result<()> {
-        let metadata = self.root.entry(Dir::Metadata, object.key);
-        if self.blobs.loaded(object.key).is_none() && metadata.exists() {
+    async fn fill(&self, key: Hash, object: &Weak<Object>, offset: u64, len: u64) -> Result<()> {
+        let metadata = self.root.entry(Dir::Metadata, key);
+        if self.blobs.loaded(key).is_none() && metadata.exists() {
             // The kernel reads metadata a page at a time, so all of it is written at the first chance.
             let object = object.clone();
             return blocking(move || {
                 let bytes = std::fs::read(&metadata)?;
                 // The self-test and mounts of the first release have no UUID.
-                let is_intact =
-                    erofs_blob::is_mountable(&bytes, object.key) || Hash::metadata_key(&bytes) == object.key;
+                let is_intact = erofs_blob::is_mountable(&bytes, key) || Hash::metadata_key(&bytes) == key;
                 anyhow::ensure!(is_intact, "{} is damaged", metadata.display());
-                Ok(object.write(0, &Pages::padded(&bytes))?)
+                Ok(object.upgrade().context("it was closed")?.write(0, &Pages::padded(&bytes))?)
             })
             .await;
         }
-        let blob = self.blobs.for_kernel(object.key).await.inspect_err(|error| self.blobs.note_failed_read(error))?;
+        let blob = self.blobs.for_kernel(key).await.inspect_err(|error| self.blobs.note_failed_read(error))?;
         let pages = page_range(offset, len.max(PAGE_SIZE as u64), blob.pages);
         // To cachefiles every hole is a miss, and EROFS's own holes are unsafe over fscache.
         blob.write_zeros(pages.clone()).await?;
