@@ -9,7 +9,7 @@ use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use crate::layer::Blob;
-use crate::process::{Running, eventually, shell, signal, succeed};
+use crate::process::{Running, eventually, shell, show_on_failure, signal, succeed};
 use crate::{RUNTIME, Scratch, program};
 
 pub struct Registry {
@@ -67,7 +67,12 @@ impl Registry {
         let config = json!({
             "version": "0.1",
             "log": { "level": "error", "accesslog": { "disabled": true } },
-            "storage": { "filesystem": { "rootdirectory": self.storage }, "delete": { "enabled": true } },
+            "storage": {
+                "filesystem": { "rootdirectory": self.storage },
+                "delete": { "enabled": true },
+                // It would walk the storage at a random minute, while tests change it.
+                "maintenance": { "uploadpurging": { "enabled": false } },
+            },
             "http": { "addr": self.host(), "relativeurls": true, "secret": "test" },
         });
         let mut command = Command::new("docker-registry");
@@ -223,4 +228,13 @@ impl Registry {
 /// The report on the first platform.
 pub fn index(reference: &str) -> Value {
     serde_json::from_str::<Value>(&succeed(lazuli().args(["--json", "index", reference]))).unwrap()["images"][0].take()
+}
+
+impl Drop for Registry {
+    fn drop(&mut self) {
+        // Its log is full of the errors that tests provoke, so it is shown only if the process has ended by itself.
+        if self.process.as_mut().is_some_and(|process| matches!(process.0.try_wait(), Ok(Some(_)))) {
+            show_on_failure(&self.scratch.path("log"));
+        }
+    }
 }

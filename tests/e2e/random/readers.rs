@@ -31,6 +31,7 @@ struct Shared {
     current: Mutex<Arc<Mounted>>,
     is_over: AtomicBool,
     reads: AtomicUsize,
+    under_way: AtomicUsize,
     /// Counts the beginning and the end of each kill, so it is odd during one.
     kills: AtomicUsize,
 }
@@ -53,7 +54,8 @@ impl Readers {
         };
         let images = Vec::from_iter((0..IMAGES).map(publish));
         let current = mount(node, &images[0]).into();
-        let shared = Arc::new(Shared { current, is_over: false.into(), reads: 0.into(), kills: 0.into() });
+        let shared =
+            Arc::new(Shared { current, is_over: false.into(), reads: 0.into(), under_way: 0.into(), kills: 0.into() });
         let is_fuse = node.daemon.frontend == "fuse";
         let spawn = |seed| {
             let shared = shared.clone();
@@ -69,10 +71,11 @@ impl Readers {
         mount(node, &self.images[0])
     }
 
-    /// Returns the earlier mount once a reader has begun on the new one.
+    /// Returns the earlier mount once a reader has begun on the new one, or all are waiting in the earlier one.
     pub fn move_to(&self, new: Arc<Mounted>) -> Arc<Mounted> {
         let old = std::mem::replace(&mut *self.shared.current.lock(), new.clone());
-        eventually("a reader has moved on", || self.are_alive() && new.reads.load(SeqCst) > 0);
+        let all_wait = || self.shared.under_way.load(SeqCst) == self.threads.len();
+        eventually("a reader has moved on", || self.are_alive() && (new.reads.load(SeqCst) > 0 || all_wait()));
         old
     }
 
@@ -116,7 +119,10 @@ fn read_until_it_is_over(shared: &Shared, seed: u64, is_fuse: bool) {
         let number = random.usize(..mounted.files.0.len());
         let kills = shared.kills.load(SeqCst);
         mounted.reads.fetch_add(1, SeqCst);
-        if let Err(error) = mounted.files.read(&mounted.root, number) {
+        shared.under_way.fetch_add(1, SeqCst);
+        let read = mounted.files.read(&mounted.root, number);
+        shared.under_way.fetch_sub(1, SeqCst);
+        if let Err(error) = read {
             // docs/frontends.md allows this one error.
             let met_a_kill = kills % 2 == 1 || kills != shared.kills.load(SeqCst);
             assert!(is_fuse && met_a_kill, "a read has failed: {error}");
