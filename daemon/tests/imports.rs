@@ -12,7 +12,7 @@ use regex_lite::Regex;
 type Module = Vec<String>;
 
 /// The daemon's modules, top first.
-const ROWS: [&[&str]; 8] = [
+const ROWS: [&[&str]; 9] = [
     &["daemon"],
     &["control", "snapshotter", "arguments", "logging"],
     &["node", "keeper"],
@@ -20,20 +20,8 @@ const ROWS: [&[&str]; 8] = [
     &["fill"],
     &["catalog", "mount", "space", "secrets", "containerd", "answer"],
     &["api"],
-    &[
-        "config",
-        "root",
-        "metrics",
-        "sys",
-        "kernel",
-        "systemd",
-        "task",
-        "file_tree",
-        "budget",
-        "timers",
-        "short_path",
-        "unique",
-    ],
+    &["config", "root", "metrics", "sys", "kernel", "systemd", "task", "file_tree", "budget", "short_path", "unique"],
+    &["timers"],
 ];
 
 /// The code of each module, without comments.
