@@ -402,7 +402,8 @@ e2e! {
         eventually("only their blobs are left", || {
             let images = daemon.run(&["ls"]);
             let images = images.as_array().unwrap();
-            let theirs: u64 = images.iter().map(|image| image["cached_bytes"].as_u64().unwrap()).sum();
+            // After a kill, a blob's file can have more pages than count as cached.
+            let theirs: u64 = images.iter().map(|image| image["size_bytes"].as_u64().unwrap()).sum();
             images.iter().all(is_the_readers) && daemon.cache_bytes() <= theirs + 200_000
         });
         eventually("they are collected", || daemon.run(&["gc"]).is_object() && daemon.run(&["ls"]) == serde_json::json!([]));
