@@ -141,6 +141,17 @@ e2e! {
         assert_eq!(watcher.metric("notifications_total{result=\"accepted\"}"), 1, "its own pushes are ignored");
     }
 
+    fn a_notification_that_comes_before_its_tag_is_followed_up() {
+        let registry = Registry::start();
+        let watcher = Watcher::start(&format!("{}/team/*", registry.host()), &RARELY);
+        let notification = json!({ "repository": "team/app", "updated_tags": ["v1"] }).to_string();
+        let before = watcher.polls();
+        assert_eq!(watcher.send("/", &[("authorization", SECRET)], Some(notification)).0, 202);
+        eventually("it has looked in vain", || watcher.polls() > before);
+        let image = push(&registry, "team/app", "v1", &layers(1));
+        eventually("it is indexed", || has_index(&registry, "team/app", image));
+    }
+
     fn every_sender_s_notification_leads_to_the_watched_host_and_no_other() {
         let (registry, decoy) = (Registry::start(), Registry::start());
         let (decoy, watcher) = (Proxy::to(&decoy), Watcher::start(&format!("{}/team/app", registry.host()), &RARELY));
@@ -197,7 +208,7 @@ e2e! {
         assert_eq!(watcher.metric("notifications_total{result=\"refused\"}"), 11);
         // Looks are taken in order, so any that those had caused would be here too.
         assert_eq!(watcher.send("/", &[("authorization", SECRET)], Some(about("team/last"))).0, 202);
-        eventually("the good one is followed", || watcher.polls() == 2);
+        eventually("the good one is followed", || watcher.polls() >= 2);
         let paths = Vec::from_iter(proxy.take().into_iter().map(|seen| seen.path));
         assert!(!paths.is_empty() && paths.iter().all(|path| path.starts_with("/v2/team/last/")), "{paths:?}");
         assert_contains(&fail(lazuli().args(["watch", "127.0.0.1:1/app", "--listen", "127.0.0.1:0", "--secret-file", "/dev/null"])), "not empty");

@@ -3,6 +3,7 @@
 //! Whether an image has an index is read from the registry's tags, and indexing is deterministic. So the watcher stores
 //! nothing, may be killed at any time, and does not mind a second one.
 
+mod follow_up;
 mod metrics;
 mod notification;
 mod poll;

@@ -9,6 +9,7 @@ use lazuli_registry::{Error, Remote, Repository, Result};
 use serde_json::json;
 use tokio::time::{sleep, timeout};
 
+use super::follow_up::{FollowUps, Notified};
 use super::state::Watcher;
 use super::tags::Tags;
 
@@ -22,31 +23,41 @@ const NOTIFICATION_PAUSE: Duration = Duration::from_secs(1);
 pub struct Poller<'a> {
     watcher: &'a Watcher,
     repositories: BTreeMap<Repository, Tags>,
+    follow_ups: FollowUps,
     /// How many looks have failed.
     pub failures: usize,
 }
 
 impl<'a> Poller<'a> {
     pub fn new(watcher: &'a Watcher) -> Self {
-        Self { watcher, repositories: BTreeMap::new(), failures: 0 }
+        Self { watcher, repositories: BTreeMap::new(), follow_ups: FollowUps::default(), failures: 0 }
     }
 
     pub async fn run(mut self) -> std::convert::Infallible {
         loop {
             self.poll_all().await;
-            let (polled_at, interval) = (Instant::now(), self.watcher.arguments.interval);
-            while let Some(left) = interval.checked_sub(polled_at.elapsed())
-                && timeout(left, self.watcher.was_notified.notified()).await.is_ok()
-            {
-                let notified = std::mem::take(&mut *self.watcher.notified.lock());
+            let polled_at = Instant::now();
+            let interval = self.watcher.arguments.interval;
+            while let Some(until_poll) = interval.checked_sub(polled_at.elapsed()) {
+                let until_follow_up = self.follow_ups.next().map(|due| due.saturating_duration_since(Instant::now()));
+                let wait = until_poll.min(until_follow_up.unwrap_or(Duration::MAX));
+                if timeout(wait, self.watcher.was_notified.notified()).await.is_err() && wait == until_poll {
+                    break;
+                }
+                let notified = self.take_notified();
                 self.poll(notified, false).await;
                 sleep(NOTIFICATION_PAUSE.min(interval)).await;
             }
         }
     }
 
+    fn take_notified(&mut self) -> Notified {
+        let new = std::mem::take(&mut *self.watcher.notified.lock());
+        self.follow_ups.take(new, Instant::now())
+    }
+
     pub async fn poll_all(&mut self) {
-        let mut all = std::mem::take(&mut *self.watcher.notified.lock());
+        let mut all = self.take_notified();
         let (mut listed, mut catalogues) = (Vec::from_iter(self.repositories.keys().cloned()), BTreeMap::new());
         for watched in &self.watcher.arguments.repositories {
             let host = watched.repository.host();
@@ -68,7 +79,7 @@ impl<'a> Poller<'a> {
     }
 
     /// Looks at repositories, each with the tags that notifications have named.
-    async fn poll(&mut self, repositories: BTreeMap<Repository, BTreeSet<String>>, is_regular: bool) {
+    async fn poll(&mut self, repositories: Notified, is_regular: bool) {
         let (watcher, now) = (self.watcher, Instant::now());
         let shared = match watcher.arguments.to.as_ref().filter(|_| !repositories.is_empty()) {
             Some(to) => match self.note(to, tags_of(&self.remote(to)).await) {

@@ -1,13 +1,13 @@
 //! What the watcher's poller, workers and server share.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use lazuli_registry::artifact::is_auxiliary;
-use lazuli_registry::{Repository, text};
+use lazuli_registry::text;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+use super::follow_up::Notified;
 use super::metrics::Metrics;
 use super::queue::Queue;
 use crate::index::source::Images;
@@ -23,7 +23,7 @@ pub struct Watcher {
     pub queue: Mutex<Queue<Images>>,
     pub queued: Notify,
     /// The tags that notifications have named since the last look at their repositories.
-    pub notified: Mutex<BTreeMap<Repository, BTreeSet<String>>>,
+    pub notified: Mutex<Notified>,
     pub was_notified: Notify,
     /// When the poller last finished a look at something, well or not.
     pub polled_at: Mutex<Instant>,
