@@ -14,12 +14,11 @@ use crate::endpoint::{Endpoint, Subject};
 use crate::hosts::{self, Capability};
 use crate::http::Request;
 use crate::session::Sessions;
-use crate::{Credential, Digest, Error, Providers, Repository, Result};
+use crate::{Backoff, Credential, Digest, Error, Providers, Repository, Result};
 
 /// How soon a change to `hosts.toml` or a certificate takes effect.
 const RELOAD_AFTER: Duration = Duration::from_secs(2);
-const FIRST_BACKOFF: Duration = Duration::from_millis(50);
-const LAST_BACKOFF: Duration = Duration::from_secs(2);
+const BACKOFF: Backoff = Backoff::new(Duration::from_millis(50), Duration::from_secs(2));
 /// Time for a request that is under way to be redirected.
 const LOCATE_WITHIN: Duration = Duration::from_secs(1);
 const MAX_REGISTRIES: usize = 256;
@@ -280,7 +279,8 @@ impl Remote {
         subject: Subject,
         operation: impl Fn(Arc<Endpoint>) -> F,
     ) -> Result<T> {
-        let (started, mut backoff) = (Instant::now(), FIRST_BACKOFF);
+        let started = Instant::now();
+        let mut failures = 0;
         loop {
             let mut outcome = Error::Invalid(format!("hosts.toml lets no host of {} do that", self.repository.host()));
             let mut mirror_outage = None;
@@ -313,12 +313,12 @@ impl Remote {
                 }
             }
             let Error::Unavailable { retry_after, .. } = outcome else { return Err(outcome) };
-            let wait = retry_after.unwrap_or_default() + backoff.mul_f64(0.5 + fastrand::f64());
+            let wait = retry_after.unwrap_or_default() + BACKOFF.with_jitter(failures);
             if started.elapsed() + wait > self.retry_timeout {
                 return Err(outcome);
             }
             tokio::time::sleep(wait).await;
-            backoff = (backoff * 2).min(LAST_BACKOFF);
+            failures += 1;
         }
     }
 

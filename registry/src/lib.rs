@@ -7,6 +7,7 @@
 
 pub mod artifact;
 mod auth;
+mod backoff;
 mod client;
 mod credentials;
 mod digest;
@@ -26,6 +27,8 @@ mod session;
 pub mod text;
 mod tls;
 
+#[doc(hidden)]
+pub use backoff::Backoff;
 pub use client::{Client, Remote, Settings};
 pub use credentials::{Credential, Providers};
 pub use digest::Digest;

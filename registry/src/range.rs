@@ -12,10 +12,10 @@ use crate::client::Access;
 use crate::endpoint::{Endpoint, Subject};
 use crate::hosts::Capability;
 use crate::http::{Request, read_chunk};
-use crate::{Digest, Error, Remote, Result};
+use crate::{Backoff, Digest, Error, Remote, Result};
 
-/// The pause before asking again after a body that brought nothing new.
-const RETRY_PAUSE: Duration = Duration::from_millis(100);
+/// For asking again after bodies that brought nothing new. The first is asked for again at once.
+const BACKOFF: Backoff = Backoff::new(Duration::from_millis(100), Duration::from_millis(200));
 
 impl Remote {
     /// Prepares to read `range` of the blob with this digest and size.
@@ -70,6 +70,7 @@ impl BlobReader {
     /// The next bytes, or `None` at the end of the range.
     pub async fn next(&mut self) -> Result<Option<Bytes>> {
         let mut failing_since = None;
+        let mut pauses = 0;
         while !self.range.is_empty() {
             let wanted = self.range.clone();
             let body = self.body().await?;
@@ -96,7 +97,10 @@ impl BlobReader {
             match failing_since {
                 None => failing_since = Some(Instant::now()),
                 Some(since) if since.elapsed() >= self.remote.retry_timeout => return Err(error.about(self.name())),
-                Some(_) => tokio::time::sleep(RETRY_PAUSE.mul_f64(1.0 + fastrand::f64())).await,
+                Some(_) => {
+                    tokio::time::sleep(BACKOFF.with_jitter(pauses)).await;
+                    pauses += 1;
+                }
             }
         }
         Ok(None)

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::time::{Duration, Instant, SystemTime};
 
-use lazuli_registry::{Digest, Reference, Repository};
+use lazuli_registry::{Backoff, Digest, Reference, Repository};
 
 use super::tags::by_apparent_age;
 
@@ -15,7 +15,8 @@ const EXAMINED_AHEAD: usize = 16;
 
 /// `T` is what examining an image yields, and indexing it takes.
 pub struct Queue<T> {
-    first_backoff: Duration,
+    failure_backoff: Backoff,
+    refusal_backoff: Backoff,
     images: HashMap<(Repository, Digest), Image<T>>,
     /// The repositories that have refused a push, how often in a row, and until when they are left alone.
     refusals: HashMap<Repository, (u32, Instant)>,
@@ -54,7 +55,12 @@ pub enum Outcome<T> {
 
 impl<T> Queue<T> {
     pub fn new(first_backoff: Duration) -> Self {
-        Self { first_backoff, images: HashMap::new(), refusals: HashMap::new() }
+        Self {
+            failure_backoff: Backoff::new(first_backoff, LONGEST_BACKOFF),
+            refusal_backoff: Backoff::new(first_backoff, LONGEST_REFUSAL),
+            images: HashMap::new(),
+            refusals: HashMap::new(),
+        }
     }
 
     /// Takes all that a repository had without an index at `now`, each with a tag.
@@ -116,13 +122,12 @@ impl<T> Queue<T> {
 
     /// Returns how long an image that has failed is left alone.
     pub fn finish(&mut self, reference: &Reference, outcome: Outcome<T>, now: Instant) -> Duration {
-        let backoff =
-            |attempts: u32| self.first_backoff.saturating_mul(2u32.saturating_pow(attempts)).min(LONGEST_BACKOFF);
         let repository = reference.repository.clone();
         match outcome {
             Outcome::Failed { is_refused: true } => {
                 let (count, until) = self.refusals.entry(repository.clone()).or_insert((0, now));
-                (*count, *until) = (*count + 1, now + backoff(*count).min(LONGEST_REFUSAL));
+                *until = now + self.refusal_backoff.pause(*count);
+                *count += 1;
             }
             Outcome::Indexed => drop(self.refusals.remove(&repository)),
             _ => {}
@@ -130,7 +135,7 @@ impl<T> Queue<T> {
         let Some(image) = reference.digest.and_then(|digest| self.images.get_mut(&(repository, digest))) else {
             return Duration::ZERO;
         };
-        let pause = backoff(image.attempts);
+        let pause = self.failure_backoff.pause(image.attempts);
         image.attempts += u32::from(matches!(outcome, Outcome::Indexed | Outcome::Failed { .. }));
         image.state = match outcome {
             Outcome::Examined(created, found) => State::Examined(created, found),

@@ -7,6 +7,7 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 use erofs_blob::byte_offset;
 use futures_util::FutureExt;
+use lazuli_registry::Backoff;
 use rangemap::RangeSet;
 use tokio::time::{Instant, sleep, timeout};
 
@@ -19,7 +20,7 @@ use crate::metrics::Cause;
 /// A prefetch was asked for, so readers that never pause slow it down but do not stop it.
 const MAX_PREFETCH_YIELD: Duration = Duration::from_secs(1);
 /// How long background work backs off when the registry fails or the cache is full.
-const BACKOFF: Range<Duration> = Duration::from_secs(1)..Duration::from_secs(60);
+const BACKOFF: Backoff = Backoff::new(Duration::from_secs(1), Duration::from_secs(60));
 
 impl Blob {
     /// The bytes of `wanted` that are not cached.
@@ -37,17 +38,18 @@ impl Blob {
 
     /// Fetches the rest of the blob whenever the node is quiet, for as long as that takes.
     pub async fn complete(self: Arc<Self>) {
-        let (all, mut backoff) = (RangeSet::from_iter(std::iter::once(0..self.pages)), BACKOFF.start);
+        let all = RangeSet::from_iter(std::iter::once(0..self.pages));
         if self.missing(&all) == 0 {
             return;
         }
         sleep(self.reads.traffic.quiet_time()).await;
         self.reads.traffic.idle_for(self.reads.traffic.quiet_time()).await;
         self.search_thoroughly().await;
+        let mut failures = 0;
         while let Err(error) = self.fill(&all, Cause::Background).await {
             tracing::debug!(blob = %self.key, %error, "background completion pauses");
-            sleep(backoff.mul_f64(0.5 + fastrand::f64())).await;
-            backoff = (backoff * 2).min(BACKOFF.end);
+            sleep(BACKOFF.with_jitter(failures)).await;
+            failures += 1;
         }
         self.flush().await;
     }

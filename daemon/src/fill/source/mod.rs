@@ -14,7 +14,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use erofs_blob::{Hash, Table};
 use lazuli_registry::manifest::Descriptor;
-use lazuli_registry::{Digest, Remote};
+use lazuli_registry::{Backoff, Digest, Remote};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
@@ -22,8 +22,7 @@ pub use self::finder::SourceFinder;
 use super::link::Link;
 use crate::task::blocking;
 
-const FIRST_BACKOFF: Duration = Duration::from_millis(50);
-const LAST_BACKOFF: Duration = Duration::from_secs(1);
+const BACKOFF: Backoff = Backoff::new(Duration::from_millis(50), Duration::from_secs(1));
 /// Wrong bytes this many times in a row are no accident of the network, so waiting for the deadline is pointless.
 const MAX_CORRUPT_FETCHES: usize = 4;
 /// The urgent fetches that a blob may make even while other blobs' stalled ones have taken all the shared slots.
@@ -186,9 +185,9 @@ impl Sources {
         if fault != Fault::Local {
             self.switch(failed, turn + 1).await;
         }
-        // The pause grows with each round through all sources, so that a few dead ones delay a live one only a little.
-        let backoff = (FIRST_BACKOFF * (1 << (2 * (failures / count)).min(8))).min(LAST_BACKOFF);
-        tokio::time::sleep(backoff.mul_f64(0.5 + fastrand::f64())).await;
+        // The pause grows fourfold with each round through all sources, so a few dead ones delay a live one only a little.
+        let rounds = u32::try_from(failures / count).unwrap_or(u32::MAX);
+        tokio::time::sleep(BACKOFF.with_jitter(rounds.saturating_mul(2))).await;
     }
 
     async fn switch(&self, from: &Arc<Source>, turn: usize) {

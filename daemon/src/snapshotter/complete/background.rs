@@ -1,12 +1,11 @@
 //! Completing images unasked: all those of some namespaces, and any that needs no download for it.
 
 use std::collections::HashMap;
-use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use lazuli_registry::Digest;
+use lazuli_registry::{Backoff, Digest};
 use tokio::sync::oneshot;
 
 use super::layer::{Counts, ingest_name};
@@ -14,7 +13,7 @@ use super::{Completer, Job};
 use crate::config::Config;
 use crate::node::{Completeness, Pulled, PulledImages};
 
-const BACKOFF: Range<Duration> = Duration::from_secs(1)..Duration::from_secs(300);
+const BACKOFF: Backoff = Backoff::new(Duration::from_secs(1), Duration::from_secs(300));
 
 /// A namespace, and a manifest in it.
 type Key = (String, Digest);
@@ -75,12 +74,12 @@ impl Completer {
         let (namespace, manifest) = &key;
         let mut layers = Vec::new();
         let until_complete = async {
-            let mut backoff = BACKOFF.start;
+            let mut failures = 0;
             while let Err(error) = self.attempt(&key, &pulled, &mut layers).await {
                 tracing::warn!(%manifest, error = format!("{error:#}"), "cannot complete an image yet");
                 self.holds.release([]).await;
-                tokio::time::sleep(backoff.mul_f64(0.5 + fastrand::f64())).await;
-                backoff = (backoff * 2).min(BACKOFF.end);
+                tokio::time::sleep(BACKOFF.with_jitter(failures)).await;
+                failures += 1;
             }
         };
         let was_stopped = tokio::select! {
