@@ -11,6 +11,8 @@ mod backoff;
 mod client;
 mod credentials;
 mod digest;
+#[doc(hidden)]
+pub mod download;
 mod endpoint;
 mod error;
 mod hosts;
@@ -35,6 +37,8 @@ pub use digest::Digest;
 pub use error::{Error, Result};
 pub use http::Upload;
 pub use pull::{Document, Image};
-pub use range::BlobReader;
+#[doc(hidden)]
+pub use range::Servers;
+pub use range::{Answer, BlobReader};
 pub use reference::{Reference, Repository, is_loopback, registry_of, valid_tag};
 pub use tls::install_crypto;

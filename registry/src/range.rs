@@ -20,7 +20,15 @@ const BACKOFF: Backoff = Backoff::new(Duration::from_millis(100), Duration::from
 impl Remote {
     /// Prepares to read `range` of the blob with this digest and size.
     pub fn read(&self, digest: Digest, size: u64, range: Range<u64>) -> BlobReader {
-        BlobReader { remote: self.clone(), digest, size, range, urls: Vec::new(), body: None, served_by: Vec::new() }
+        BlobReader {
+            remote: self.clone(),
+            digest,
+            size,
+            range,
+            urls: Vec::new(),
+            body: None,
+            servers: Servers::default(),
+        }
     }
 }
 
@@ -33,7 +41,42 @@ pub struct BlobReader {
     range: Range<u64>,
     urls: Vec<Url>,
     body: Option<Body>,
-    served_by: Vec<Arc<Endpoint>>,
+    servers: Servers,
+}
+
+/// What a server sends when it is asked for a range.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub enum Answer {
+    /// What was asked for.
+    Range,
+    /// The whole blob, since it ignores ranges.
+    WholeBlob,
+}
+
+/// The servers that have sent some of a blob's bytes.
+#[derive(Clone, Default)]
+pub struct Servers(Vec<Arc<Endpoint>>);
+
+impl Servers {
+    fn note(&mut self, endpoint: &Arc<Endpoint>) {
+        if !self.0.iter().any(|known| Arc::ptr_eq(known, endpoint)) {
+            self.0.push(endpoint.clone());
+        }
+    }
+
+    pub(crate) fn add(&mut self, others: &Self) {
+        others.0.iter().for_each(|endpoint| self.note(endpoint));
+    }
+
+    /// Reports that the bytes were wrong, so that the next reader tries another mirror, or a fresh redirect.
+    pub fn distrust(&self, remote: &Remote, blob: Digest) {
+        for endpoint in &self.0 {
+            let error = Error::unavailable(format!("{} sent wrong bytes of {blob}", endpoint.name()));
+            remote.client.note_failure(endpoint, &error);
+            endpoint.set_redirect(blob, None);
+        }
+    }
 }
 
 struct Body {
@@ -51,9 +94,15 @@ impl BlobReader {
         Self { urls: urls.filter(|url| matches!(url.scheme(), "http" | "https")).collect(), ..self }
     }
 
-    /// Makes the request, and tells whether the server ignored the range and is sending the whole blob.
+    /// Makes the request, and tells what the server is sending.
+    pub async fn answer(&mut self) -> Result<Answer> {
+        let is_ignored = self.body().await?.is_whole_blob && self.range != (0..self.size);
+        Ok(if is_ignored { Answer::WholeBlob } else { Answer::Range })
+    }
+
+    /// Like [`BlobReader::answer`], with `true` for [`Answer::WholeBlob`].
     pub async fn open(&mut self) -> Result<bool> {
-        Ok(self.body().await?.is_whole_blob && self.range != (0..self.size))
+        Ok(self.answer().await? == Answer::WholeBlob)
     }
 
     /// Returns the whole blob from now on, instead of the range.
@@ -117,11 +166,11 @@ impl BlobReader {
 
     /// Reports that the bytes were wrong, so that the next reader tries another mirror, or a fresh redirect.
     pub fn distrust(&self) {
-        for endpoint in &self.served_by {
-            let error = Error::unavailable(format!("{} sent wrong bytes of {}", endpoint.name(), self.digest));
-            self.remote.client.note_failure(endpoint, &error);
-            endpoint.set_redirect(self.digest, None);
-        }
+        self.servers.distrust(&self.remote, self.digest);
+    }
+
+    pub(crate) fn servers(&self) -> &Servers {
+        &self.servers
     }
 
     fn name(&self) -> String {
@@ -137,9 +186,7 @@ impl BlobReader {
                 let body =
                     self.remote.attempt(Capability::Pull, Subject::Blob, |endpoint| wanted.request(endpoint)).await;
                 let body = body.map_err(|error| error.about(self.name()))?;
-                if !self.served_by.iter().any(|known| Arc::ptr_eq(known, &body.endpoint)) {
-                    self.served_by.push(body.endpoint.clone());
-                }
+                self.servers.note(&body.endpoint);
                 body
             }
         };

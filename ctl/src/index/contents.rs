@@ -8,7 +8,7 @@ use anyhow::{Result, ensure};
 use bytes::Bytes;
 use erofs_blob::{Found, SpanDecoder, Stack, Table, byte_offset, page_range};
 use lazuli_registry::artifact::LayerBlobs;
-use lazuli_registry::{Digest, Error, Remote};
+use lazuli_registry::{Answer, Digest, Error, Remote};
 
 /// No read takes more of a layer. One that is a single zstd frame could only be read from its start.
 const MAX_FETCHED: u64 = 8 << 20;
@@ -59,7 +59,7 @@ impl Contents<'_> {
             (&self.tables[layer], [self.origin, self.target].map(|remote| remote.with_retry_timeout(RETRY_TIMEOUT)));
         let mut body =
             origin.read(Digest(table.layer().digest.0), table.layer().size, table.layer_range(segments.clone()));
-        if body.open().await? {
+        if body.answer().await? == Answer::WholeBlob {
             return Err(Error::Invalid("the registry serves no ranges".into()));
         }
         let window = async {

@@ -2,7 +2,6 @@
 
 pub mod build;
 mod contents;
-mod download;
 mod elf;
 mod inherit;
 pub mod packs;

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use erofs_blob::{SpanDecoder, Table, byte_offset};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use lazuli_registry::artifact::LayerBlobs;
-use lazuli_registry::{Digest, Remote};
+use lazuli_registry::{Answer, Digest, Remote};
 use rangemap::RangeSet;
 use tokio::task::block_in_place;
 
@@ -40,19 +40,19 @@ impl LayerPages<'_> {
         }
         let mut requests = requests.into_iter().map(|segments| self.request(segments, wanted, &file));
         if let Some(first) = requests.next()
-            && !first.await?
+            && first.await? == Answer::Range
         {
             stream::iter(requests).buffer_unordered(PARALLEL_REQUESTS).try_collect::<Vec<_>>().await?;
         }
         Ok(file)
     }
 
-    /// Tells whether the registry has ignored the range, so that all of `wanted` has come.
-    async fn request(&self, segments: Range<usize>, wanted: &RangeSet<u32>, file: &Temporary) -> Result<bool> {
+    /// If the registry sends the whole blob, all of `wanted` is taken from that.
+    async fn request(&self, segments: Range<usize>, wanted: &RangeSet<u32>, file: &Temporary) -> Result<Answer> {
         let (table, layer) = (self.table, self.table.layer());
         let mut body = self.origin.read(Digest(layer.digest.0), layer.size, table.layer_range(segments.clone()));
-        let is_whole = body.open().await?;
-        let mut decoder = if is_whole {
+        let answer = body.answer().await?;
+        let mut decoder = if answer == Answer::WholeBlob {
             body.widen();
             SpanDecoder::whole(table.clone())?
         } else {
@@ -67,7 +67,7 @@ impl LayerPages<'_> {
             })?;
         }
         ensure!(decoder.remaining().is_empty(), "a range of the layer ends before its last span");
-        Ok(is_whole)
+        Ok(answer)
     }
 
     async fn window(&self, segment: usize) -> Result<Bytes> {

@@ -7,17 +7,22 @@ use anyhow::{Context as _, Result, ensure};
 use erofs_blob::{Hash, Layer};
 use futures_util::stream;
 use indicatif::ProgressBar;
+use lazuli_registry::download::{Download, Purpose};
 use lazuli_registry::manifest::{Descriptor, ImageIndex, Platform};
 use lazuli_registry::{Digest, Document, Error, Image, Remote};
 use serde::Serialize;
 use tokio::sync::mpsc;
 use tokio_util::io::{StreamReader, SyncIoBridge};
 
-use super::download::Download;
 use crate::Context;
 
-/// Chunks or parts that may be downloaded ahead of the reader.
-const CHUNKS_AHEAD: usize = 2;
+/// Chunks that may wait for the reader.
+const CHUNKS_AHEAD: usize = 16;
+/// At an object store each connection is slow. Six of 400 Mbit/s deliver as fast as a layer is scanned.
+const PARALLEL_PARTS: usize = 6;
+const PART_BYTES: u64 = 4 << 20;
+/// A smaller layer is not worth the requests.
+const LEAST_DIVIDED: u64 = 8 * PART_BYTES;
 /// How often a layer whose bytes are wrong is downloaded.
 const ATTEMPTS: usize = 3;
 const MAX_MANIFESTS: usize = 256;
@@ -173,8 +178,9 @@ pub async fn read_layer<T: Send + 'static>(
     let mut attempt = 1;
     loop {
         // Only one reader can tell which mirror sends wrong bytes.
-        let mut blob = Download::new(remote, digest, layer.size, attempt == 1);
-        let mut first = match blob.next().await {
+        let connections = if attempt == 1 && layer.size >= LEAST_DIVIDED { PARALLEL_PARTS } else { 0 };
+        let mut blob = Download::new(remote, digest, layer.size, 0, Purpose::Waited);
+        let mut first = match next_chunk(&mut blob, connections).await {
             Err(Error::NotFound(message)) => return Err(NotInRegistry(message).into()),
             // A refusal here is not one of a push, and must not be taken for one.
             first => first.map_err(io::Error::other)?,
@@ -185,7 +191,9 @@ pub async fn read_layer<T: Send + 'static>(
         let consumer = tokio::task::spawn_blocking(move || consume(Box::new(reader)));
 
         let mut hasher = <sha2::Sha256 as sha2::Digest>::new();
-        while let Some(chunk) = if first.is_some() { first.take().map(Ok) } else { blob.next().await.transpose() } {
+        while let Some(chunk) =
+            if first.is_some() { first.take().map(Ok) } else { next_chunk(&mut blob, connections).await.transpose() }
+        {
             let chunk = chunk.map_err(io::Error::other);
             let failed = chunk.is_err();
             chunk.iter().for_each(|chunk| sha2::Digest::update(&mut hasher, chunk));
@@ -210,8 +218,18 @@ pub async fn read_layer<T: Send + 'static>(
         if is_intact || attempt == ATTEMPTS || !outcome.as_ref().is_err_and(may_pass) {
             return outcome.with_context(|| format!("layer {digest}"));
         }
-        blob.distrust();
+        blob.servers().distrust(remote, digest);
         bar.inc_length(blob.position());
         attempt += 1;
     }
+}
+
+/// Keeps this many `parts` requested. With none, the layer comes in one plain request.
+async fn next_chunk(download: &mut Download, parts: usize) -> Result<Option<bytes::Bytes>, Error> {
+    while download.parts_under_way() < parts
+        && let Some(start) = download.next_part_start()
+    {
+        download.request(start + PART_BYTES, ());
+    }
+    download.next().await
 }

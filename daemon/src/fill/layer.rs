@@ -3,23 +3,24 @@
 //! One long response would go on filling socket buffers after we stopped reading it. With parts, little is under way
 //! when a container starts. Each is requested just before those have arrived, so the link does not fall idle.
 
-use std::convert::Infallible;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use bytes::Bytes;
-use futures_util::{StreamExt, stream};
-use lazuli_registry::{BlobReader, Client, Error, Remote};
+use futures_util::future::OptionFuture;
+use lazuli_registry::download::{Download, Observer, Purpose};
+use lazuli_registry::{Client, Remote, Servers};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc};
 use tokio::time::{sleep, timeout};
 
-use super::link::{Expected, Link, Links};
+use super::link::{Body, Expected, Link, Links};
 use super::traffic::{STALLED_AFTER, Traffic};
 use crate::catalog::Location;
 use crate::metrics::{Cause, Metrics};
+use crate::task::Owned;
 
 /// How much of the link's time a part takes, unless a round trip is longer, and its size.
 const PART_TIME: Duration = Duration::from_millis(50);
@@ -43,7 +44,8 @@ pub struct LayerDownload<'a> {
     link: Arc<Link>,
     /// Whether the background's rate limit applies.
     is_background: bool,
-    last_reader: Mutex<Option<BlobReader>>,
+    /// The servers that sent the layer, once [`LayerDownload::run`] has ended.
+    servers: Mutex<Servers>,
 }
 
 impl LayerDownloads {
@@ -54,48 +56,68 @@ impl LayerDownloads {
             link: self.links.to(&location.repository),
             location: location.clone(),
             is_background,
-            last_reader: Mutex::default(),
+            servers: Mutex::default(),
         }
     }
 }
 
 impl LayerDownload<'_> {
     /// Sends the layer's bytes from `offset` on, until they end or the receiver is gone. They are not checked.
-    pub async fn run(&self, mut offset: u64, out: mpsc::Sender<Bytes>) -> Result<()> {
-        let (size, first) = (self.location.size, offset);
-        let requests = stream::unfold(offset, |start| async move {
-            let link = self.link.estimate();
-            let len = link.bytes_in(PART_TIME.max(link.round_trip)).clamp(PART_BYTES.start, PART_BYTES.end);
-            let end = Some(size.min(start + len)).filter(|_| start < size)?;
-            Some((self.part(start..end, self.take_turn(end - start).await), end))
-        });
-        let mut parts = requests.buffered(PARTS).boxed();
-        while let Some(part) = parts.next().await {
-            let bytes = match part {
-                Ok(Some(bytes)) => bytes,
-                // Some registries ignore a range, and some answer it with an error.
-                Ok(None) => break,
-                Err(Error::Unavailable { .. } | Error::Invalid(_)) if offset == first => break,
-                Err(error) => return Err(error.into()),
+    pub async fn run(&self, offset: u64, out: mpsc::Sender<Bytes>) -> Result<()> {
+        let Location { digest, size, .. } = self.location;
+        let mut download = Download::new(&self.remote, digest, size, offset, Purpose::Bulk);
+        // The wait for the next part's turn goes on while the earlier parts arrive.
+        let mut turn = None;
+        let mut next_pause = 0;
+        while download.position() < size {
+            match download.next_part_start() {
+                None => turn = None,
+                Some(start) if turn.is_none() && download.parts_under_way() < PARTS => {
+                    turn = Some(Box::pin(self.next_part(start)));
+                }
+                Some(_) => {}
+            }
+            let is_receiving = download.parts_under_way() > 0 || download.is_plain();
+            let chunk = tokio::select! {
+                Some((end, meter)) = OptionFuture::from(turn.as_mut()) => {
+                    turn = None;
+                    download.request(end, meter);
+                    continue;
+                }
+                chunk = download.next(), if is_receiving => chunk?,
             };
-            offset += bytes.len() as u64;
-            if out.send(bytes).await.is_err() {
-                return Ok(());
+            let Some(chunk) = chunk else { break };
+            if download.is_plain() {
+                // One long response can give way only by not being read.
+                self.downloads.metrics.count_fetched(Cause::Complete, chunk.len());
+                self.pace(chunk.len() as u64).await;
+                if download.position() >= next_pause {
+                    next_pause = download.position() + PART_BYTES.end;
+                    self.give_way().await;
+                }
+            }
+            if out.send(chunk).await.is_err() {
+                break;
             }
         }
-        drop(parts);
-        if offset < size { self.without_ranges(offset, out).await } else { Ok(()) }
+        *self.servers.lock() = download.servers();
+        Ok(())
     }
 
     /// Fails unless the registry would send the layer.
     pub async fn check_reach(&self) -> Result<()> {
-        Ok(self.remote.read(self.location.digest, self.location.size, 0..self.location.size).open().await.map(drop)?)
+        Ok(self
+            .remote
+            .read(self.location.digest, self.location.size, 0..self.location.size)
+            .answer()
+            .await
+            .map(drop)?)
     }
 
     /// Reports that the bytes were wrong, so that the next download tries another mirror.
     pub fn distrust(&self) {
         self.downloads.metrics.check_failures.inc();
-        self.last_reader.lock().iter().for_each(BlobReader::distrust);
+        self.servers.lock().distrust(&self.remote, self.location.digest);
     }
 
     async fn give_way(&self) {
@@ -114,61 +136,56 @@ impl LayerDownload<'_> {
         }
     }
 
-    /// `None` if the server sends the whole layer instead.
-    async fn part(&self, range: Range<u64>, expected: Expected) -> Result<Option<Bytes>, Error> {
-        let (mut reader, expected) =
-            (self.remote.read(self.location.digest, self.location.size, range), Mutex::new(expected));
-        let write_off = async {
-            // A layer whose registry stalls must not hold up the others.
-            sleep(STALLED_AFTER).await;
-            expected.lock().arrived(u64::MAX);
-            std::future::pending::<Infallible>().await
-        };
-        let receive = async {
-            let (asked_at, mut bytes) = (Instant::now(), Vec::new());
-            if reader.open().await? {
-                return Ok(None);
-            }
-            self.link.answered(asked_at.elapsed());
-            let meter = self.link.body();
-            while let Some(chunk) = reader.next().await? {
-                meter.received(chunk.len() as u64);
-                self.downloads.metrics.count_fetched(Cause::Complete, chunk.len());
-                expected.lock().arrived(chunk.len() as u64);
-                bytes.extend_from_slice(&chunk);
-            }
-            Ok(Some(bytes.into()))
-        };
-        let outcome = tokio::select! {
-            outcome = receive => outcome,
-            never = write_off => match never {},
-        };
-        *self.last_reader.lock() = Some(reader);
-        outcome
-    }
-
-    async fn without_ranges(&self, offset: u64, out: mpsc::Sender<Bytes>) -> Result<()> {
-        let Location { digest, size, .. } = self.location;
-        let (mut reader, mut next_pause) = (self.remote.read(digest, size, 0..size), 0);
-        while let Some(chunk) = reader.next().await? {
-            self.downloads.metrics.count_fetched(Cause::Complete, chunk.len());
-            self.pace(chunk.len() as u64).await;
-            let new = usize::try_from(reader.position().saturating_sub(offset))?.min(chunk.len());
-            if new > 0 && out.send(chunk.slice(chunk.len() - new..)).await.is_err() {
-                break;
-            }
-            if reader.position() >= next_pause {
-                next_pause = reader.position() + PART_BYTES.end;
-                self.give_way().await;
-            }
-        }
-        *self.last_reader.lock() = Some(reader);
-        Ok(())
+    /// Waits until it is time to request the part that begins at `start`. Returns its end.
+    async fn next_part(&self, start: u64) -> (u64, PartMeter) {
+        let link = self.link.estimate();
+        let len = link.bytes_in(PART_TIME.max(link.round_trip)).clamp(PART_BYTES.start, PART_BYTES.end);
+        let end = self.location.size.min(start + len);
+        let expected = self.take_turn(end - start).await;
+        (end, PartMeter::new(self.link.clone(), self.downloads.metrics.clone(), expected))
     }
 
     async fn pace(&self, bytes: u64) {
         if self.is_background {
             self.downloads.traffic.pace(usize::try_from(bytes).unwrap_or(usize::MAX), &Notify::new()).await;
         }
+    }
+}
+
+/// Tells the link and the metrics how a part arrives.
+struct PartMeter {
+    link: Arc<Link>,
+    metrics: Arc<Metrics>,
+    asked_at: Instant,
+    body: Option<Body>,
+    expected: Arc<Mutex<Expected>>,
+    /// Takes a stalled part out of the link's backlog, so that it does not hold up other layers.
+    _write_off: Owned,
+}
+
+impl PartMeter {
+    fn new(link: Arc<Link>, metrics: Arc<Metrics>, expected: Expected) -> Self {
+        let expected = Arc::new(Mutex::new(expected));
+        let stalled = expected.clone();
+        let write_off = Owned::spawn(async move {
+            sleep(STALLED_AFTER).await;
+            stalled.lock().arrived(u64::MAX);
+        });
+        Self { link, metrics, asked_at: Instant::now(), body: None, expected, _write_off: write_off }
+    }
+}
+
+impl Observer for PartMeter {
+    fn answered(&mut self) {
+        self.link.answered(self.asked_at.elapsed());
+        self.body = Some(self.link.body());
+    }
+
+    fn received(&mut self, bytes: u64) {
+        if let Some(body) = &self.body {
+            body.received(bytes);
+        }
+        self.metrics.count_fetched(Cause::Complete, usize::try_from(bytes).unwrap_or(usize::MAX));
+        self.expected.lock().arrived(bytes);
     }
 }

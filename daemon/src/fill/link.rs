@@ -32,7 +32,7 @@ pub struct Link {
     meter: Mutex<Meter>,
     /// The bytes of urgent fetches that have not arrived.
     backlog: watch::Sender<u64>,
-    /// The same for parts of whole layers.
+    /// The bytes of whole layers' parts that have not arrived.
     layer_backlog: watch::Sender<u64>,
     /// This lock is taken after a blob's.
     pub(super) guesses: Mutex<Guesses>,
@@ -98,9 +98,9 @@ impl Link {
     }
 
     /// Measures a response's body for as long as the result lives.
-    pub(super) fn body(&self) -> Body<'_> {
+    pub(super) fn body(self: &Arc<Self>) -> Body {
         self.meter.lock().body_began(Instant::now());
-        Body(self)
+        Body(self.clone())
     }
 
     /// Counts `bytes` as backlog, until they have arrived or the result is dropped.
@@ -168,16 +168,16 @@ impl Drop for Expected {
     }
 }
 
-pub(super) struct Body<'a>(&'a Link);
+pub(super) struct Body(Arc<Link>);
 
-impl Body<'_> {
+impl Body {
     pub fn received(&self, bytes: u64) {
         self.0.end_silence();
         self.0.meter.lock().received(bytes, Instant::now());
     }
 }
 
-impl Drop for Body<'_> {
+impl Drop for Body {
     fn drop(&mut self) {
         self.0.meter.lock().body_ended();
     }

@@ -1,53 +1,40 @@
-//! Downloading a whole blob that a start waits for: in order, and over several connections if that is faster.
+//! Downloading a pack or an index, which a start waits for. `plan/parts.rs` says how it is divided among connections.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use bytes::Bytes;
 use erofs_blob::limits;
+use lazuli_registry::download::{Download, Observer, Purpose};
 use lazuli_registry::manifest::Descriptor;
-use lazuli_registry::{BlobReader, Digest, Remote, Result};
-use tokio::sync::mpsc;
+use lazuli_registry::{Digest, Remote, Result};
 use tokio::time::timeout;
 
-use super::link::Link;
+use super::link::{Body, Link};
 use super::plan::parts::{self, Division};
-use crate::task::Owned;
 
 pub struct Parts {
-    remote: Remote,
-    blob: Descriptor,
+    download: Download,
     link: Arc<Link>,
-    /// The offset of the next byte to return.
-    position: u64,
-    under_way: VecDeque<Part>,
-    /// Those of [`Division::Late`], until the response has begun.
+    /// Whether further parts are requested as the earlier ones end.
+    is_divided: bool,
+    /// The ends of [`Division::Late`], until the start of the response has shown whether to divide it.
     late_ends: Vec<u64>,
-    /// One request for all that is left: of a small blob, or after a part has failed. Some registries ignore a range,
-    /// and some answer it with an error.
-    rest: Option<BlobReader>,
-}
-
-struct Part {
-    end: u64,
-    chunks: mpsc::UnboundedReceiver<Bytes>,
-    _task: Owned,
 }
 
 impl Parts {
-    pub fn of_pack(remote: Remote, blob: Descriptor, link: Arc<Link>) -> Self {
+    pub fn of_pack(remote: &Remote, blob: &Descriptor, link: Arc<Link>) -> Self {
         Self::new(parts::of_pack(blob.size, &link.estimate()), remote, blob, link)
     }
 
-    fn new(division: Division, remote: Remote, blob: Descriptor, link: Arc<Link>) -> Self {
-        let (size, under_way) = (blob.size, VecDeque::new());
-        let mut this = Self { remote, blob, link, position: 0, under_way, late_ends: Vec::new(), rest: None };
+    fn new(division: Division, remote: &Remote, blob: &Descriptor, link: Arc<Link>) -> Self {
+        let download = Download::new(remote, blob.digest, blob.size, 0, Purpose::Waited);
+        let mut this = Self { download, link, is_divided: division != Division::Whole, late_ends: Vec::new() };
         match division {
-            Division::Whole => this.rest = Some(this.remote.read(this.blob.digest, size, 0..size)),
+            Division::Whole => {}
             Division::AtOnce(ends) => ends.into_iter().for_each(|end| this.request(end, false)),
             Division::Late(ends) => {
-                this.request(size, false);
+                this.request(blob.size, false);
                 this.late_ends = ends;
             }
         }
@@ -57,87 +44,74 @@ impl Parts {
     /// The next bytes, or `None` at the blob's end. They are not checked.
     pub async fn next(&mut self) -> Result<Option<Bytes>> {
         if !self.late_ends.is_empty() {
-            let start = self.divide_if_slow_to_start().await;
-            if !start.is_empty() {
-                return Ok(Some(start));
-            }
+            return self.divide_if_slow_to_start().await.map(Some);
         }
-        loop {
-            if let Some(rest) = &mut self.rest {
-                return rest.next().await;
-            }
-            let estimate = self.link.estimate();
-            while self.requested() < self.blob.size && self.under_way.len() < estimate.connections() {
-                self.request(self.blob.size.min(self.requested().saturating_add(parts::later_bytes(&estimate))), true);
-            }
-            let Some(part) = self.under_way.front_mut() else { return Ok(None) };
-            let Some(mut chunk) = part.chunks.recv().await else {
-                self.under_way.clear();
-                self.rest = Some(self.remote.read(self.blob.digest, self.blob.size, self.position..self.blob.size));
-                continue;
-            };
-            chunk.truncate(usize::try_from(part.end - self.position).unwrap_or(usize::MAX));
-            self.position += chunk.len() as u64;
-            if self.position == part.end {
-                self.under_way.pop_front();
-            }
-            return Ok(Some(chunk));
+        let estimate = self.link.estimate();
+        while self.is_divided
+            && self.download.parts_under_way() < estimate.connections()
+            && let Some(start) = self.download.next_part_start()
+        {
+            self.request(start.saturating_add(parts::later_bytes(&estimate)), true);
         }
+        self.download.next().await
     }
 
     /// Watches the start of the response, and returns its bytes. If it pauses within the initial window, it becomes the
     /// first part, and the others are requested.
-    async fn divide_if_slow_to_start(&mut self) -> Bytes {
-        let (ends, pause) = (std::mem::take(&mut self.late_ends), self.link.estimate().round_trip / 3);
-        let (whole, mut start) = (&mut self.under_way[0], Vec::new());
-        while let Some(chunk) =
-            timeout(if start.is_empty() { Duration::MAX } else { pause }, whole.chunks.recv()).await.transpose()
-        {
-            let Ok(chunk) = chunk else {
-                whole.end = ends[0];
-                self.link.note_slow_start();
-                ends[1..].iter().for_each(|&end| self.request(end, false));
-                break;
-            };
-            start.extend_from_slice(&chunk);
-            if start.len() as u64 > parts::INITIAL_WINDOW {
-                break;
+    async fn divide_if_slow_to_start(&mut self) -> Result<Bytes> {
+        let ends = std::mem::take(&mut self.late_ends);
+        let pause = self.link.estimate().round_trip / 3;
+        let mut start = Vec::from(self.download.next().await?.unwrap_or_default());
+        while start.len() as u64 <= parts::INITIAL_WINDOW {
+            match timeout(pause, self.download.next()).await {
+                Ok(Ok(Some(chunk))) => start.extend_from_slice(&chunk),
+                Ok(Ok(None)) => break,
+                Ok(Err(error)) => return Err(error),
+                Err(_) if self.download.is_plain() => break,
+                Err(_) => {
+                    self.link.note_slow_start();
+                    self.download.shorten_last_part(ends[0]);
+                    ends[1..].iter().for_each(|&end| self.request(end, false));
+                    break;
+                }
             }
         }
-        self.position = start.len() as u64;
-        start.into()
-    }
-
-    fn requested(&self) -> u64 {
-        self.under_way.back().map_or(self.position, |last| last.end)
+        Ok(start.into())
     }
 
     /// The first parts say nothing of a connection's rate, since their number was not measured.
     fn request(&mut self, end: u64, is_sample: bool) {
-        let once = self.remote.with_retry_timeout(Duration::ZERO);
-        let (reader, link) = (once.read(self.blob.digest, self.blob.size, self.requested()..end), self.link.clone());
-        let ((sender, chunks), asked_at) = (mpsc::unbounded_channel(), Instant::now());
-        let task = Owned::spawn(async move {
-            if let (Ok(bytes), true) = (receive(reader, &link, sender).await, is_sample) {
-                link.completed(bytes, asked_at.elapsed());
-            }
-        });
-        self.under_way.push_back(Part { end, chunks, _task: task });
+        let meter = PartMeter { link: self.link.clone(), asked_at: Instant::now(), is_sample, body: None, bytes: 0 };
+        self.download.request(end, meter);
     }
 }
 
-/// Returns how many bytes it has sent, which is none if the server ignores the range.
-async fn receive(mut reader: BlobReader, link: &Link, out: mpsc::UnboundedSender<Bytes>) -> Result<u64> {
-    let start = reader.position();
-    if reader.open().await? {
-        return Ok(0);
+/// Tells the link how fast a part arrives.
+struct PartMeter {
+    link: Arc<Link>,
+    asked_at: Instant,
+    is_sample: bool,
+    body: Option<Body>,
+    bytes: u64,
+}
+
+impl Observer for PartMeter {
+    fn answered(&mut self) {
+        self.body = Some(self.link.body());
     }
-    let meter = link.body();
-    while let Some(chunk) = reader.next().await? {
-        meter.received(chunk.len() as u64);
-        out.send(chunk).ok();
+
+    fn received(&mut self, bytes: u64) {
+        self.bytes += bytes;
+        if let Some(body) = &self.body {
+            body.received(bytes);
+        }
     }
-    Ok(reader.position() - start)
+
+    fn completed(&mut self) {
+        if self.is_sample {
+            self.link.completed(self.bytes, self.asked_at.elapsed());
+        }
+    }
 }
 
 /// One layer's index, checked against its digest. All indexes of its image have `total` bytes.
@@ -145,14 +119,15 @@ pub async fn download_index(remote: &Remote, blob: &Descriptor, total: u64, link
     download(parts::of_index(blob.size, total, &link.estimate()), remote, blob, link).await
 }
 
-/// The same for a bundle of indexes.
+/// A bundle of indexes, checked against its digest.
 pub async fn download_bundle(remote: &Remote, blob: &Descriptor, link: Arc<Link>) -> Result<Bytes> {
     download(parts::of_bundle(blob.size, &link.estimate()), remote, blob, link).await
 }
 
 async fn download(division: Division, remote: &Remote, blob: &Descriptor, link: Arc<Link>) -> Result<Bytes> {
     if division != Division::Whole && blob.size <= limits::INDEX.max {
-        let (mut parts, mut bytes) = (Parts::new(division, remote.clone(), blob.clone(), link), Vec::new());
+        let mut parts = Parts::new(division, remote, blob, link);
+        let mut bytes = Vec::new();
         while let Some(chunk) = parts.next().await? {
             bytes.extend_from_slice(&chunk);
         }

@@ -11,7 +11,7 @@ use std::time::Instant;
 use anyhow::{Context, Result};
 use bytes::Bytes;
 use erofs_blob::{Compression, SpanDecoder};
-use lazuli_registry::{BlobReader, Digest};
+use lazuli_registry::{Answer, BlobReader, Digest};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, OwnedSemaphorePermit, SemaphorePermit};
 
@@ -183,12 +183,12 @@ impl<B: AsRef<CachedPages> + Send + Sync + 'static> Download<B> {
         expected: Option<Expected>,
     ) -> Result<()> {
         let (table, link, asked_at) = (&self.source.table, &self.source.link, Instant::now());
-        let open = async { body.open().await.map(|is_whole| (is_whole, asked_at.elapsed(), link.body())) };
+        let open = async { body.answer().await.map(|answer| (answer, asked_at.elapsed(), link.body())) };
         let window = read_window(windows, &table.segments()[self.request.segments.start].restart.window, window_reader);
-        let ((is_whole, waited, meter), window) = tokio::try_join!(open, window)?;
+        let ((answer, waited, meter), window) = tokio::try_join!(open, window)?;
         link.answered(waited);
         self.metrics.count_fetched(self.request.cause, window.len());
-        if !is_whole {
+        if answer == Answer::Range {
             let decoder = SpanDecoder::new(table.clone(), self.request.segments.clone(), &window)?;
             self.receive(body, decoder, meter, expected).await?;
             let start = table.layer_range(self.request.segments.clone()).start;
@@ -211,7 +211,7 @@ impl<B: AsRef<CachedPages> + Send + Sync + 'static> Download<B> {
             return Ok(());
         }
         self.widen();
-        body.open().await?;
+        body.answer().await?;
         if !self.sources.confirm_stream(&self.source).await {
             return Ok(());
         }
@@ -244,7 +244,7 @@ impl<B: AsRef<CachedPages> + Send + Sync + 'static> Download<B> {
         &self,
         body: &mut BlobReader,
         mut decoder: SpanDecoder,
-        meter: Body<'_>,
+        meter: Body,
         mut expected: Option<Expected>,
     ) -> Result<()> {
         let cause = self.request.cause;

@@ -56,7 +56,8 @@ impl PackStream {
             if let Some(outline) = reuse.outline(&remote, &pack).await {
                 return drop(report.send(Ok(Head::Outline(Outlined { outline, remote, pack, metrics }.into()))));
             }
-            let ((sender, opened), mut body) = (lanes::start(), Parts::of_pack(remote, pack, link));
+            let (sender, opened) = lanes::start();
+            let mut body = Parts::of_pack(&remote, &pack, link);
             let receive = async move {
                 while let Some(chunk) = body.next().await.map_err(io::Error::other).transpose() {
                     metrics.count_fetched(Cause::Pack, chunk.as_ref().map_or(0, Bytes::len));
