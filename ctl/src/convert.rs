@@ -11,11 +11,13 @@ use lazuli_registry::manifest::{Descriptor, ImageIndex, Manifest, OCI_CONFIG, OC
 use lazuli_registry::{Document, Remote};
 use sha2::{Digest, Sha256};
 
-use crate::index::build::{Builder, Scanned, push_file};
-use crate::index::source::{self, Images, Source};
+use crate::arguments;
+use crate::context::Context;
+use crate::indexer::Event;
+use crate::indexer::build::{Builder, Scanned, push_file};
+use crate::indexer::source::{self, Images, PlatformImage};
 use crate::output::size;
 use crate::temporary::Temporary;
-use crate::{Context, arguments};
 
 const LAYER_TYPE: &str = "application/vnd.oci.image.layer.v1.tar+zstd";
 /// Tar bytes in a frame. A miss decodes one; smaller ones compress worse.
@@ -26,7 +28,9 @@ pub async fn run(context: &Context, arguments: arguments::Convert) -> Result<()>
     ensure!(to.digest.is_none(), "the copy gets a digest of its own, so name it with a tag");
     let (origin, target) = (context.registries.remote(&from.repository), context.registries.remote(&to.repository));
     let Images { top, sources, left_out, lacks_a_platform } =
-        Images::find(context, &origin, &from.selector(), &arguments.platforms.only).await?;
+        Images::find(&origin, &from.selector(), &arguments.platforms.only, &context.output.show_events("converting"))
+            .await
+            .with_context(|| format!("cannot convert {from}"))?;
     ensure!(!lacks_a_platform, "the copy would lack a platform; name those that you want with --platform");
 
     let (mut entries, mut last, mut bytes) = (Vec::new(), top.clone(), 0);
@@ -50,13 +54,14 @@ async fn convert(
     context: &Context,
     origin: &Remote,
     target: &Remote,
-    source: &Source,
+    source: &PlatformImage,
     level: i32,
 ) -> Result<(Document, u64)> {
-    let bar = context.output.progress("converting", source.image.download_size());
+    let on_event = context.output.show_events("converting");
+    on_event(Event::Began(source.image.download_size()));
     let (mut builder, mut layers) = (Builder::default(), Vec::new());
     for &layer in &source.layers {
-        let file = source::read_layer(origin, layer, &bar, move |blob| recompress(layer, blob, level)).await?;
+        let file = source::read_layer(origin, layer, &on_event, move |blob| recompress(layer, blob, level)).await?;
         let mut descriptor = push_file(target, LAYER_TYPE, &file).await?;
         let converted = Layer { digest: Hash(descriptor.digest.0), size: descriptor.size, ..layer };
         let scanned = tokio::task::block_in_place(|| Scanned::read(converted, file.reopen()?))?;

@@ -11,7 +11,7 @@ use lazulid::api::Status;
 use lazulid::frontend::{CACHEFILES_DEVICE, probe_fanotify};
 use serde::Serialize;
 
-use crate::Context;
+use crate::context::Context;
 use crate::output::{size, table};
 
 #[derive(Clone, Copy, PartialEq, Serialize)]

@@ -1,10 +1,12 @@
 //! `lazuli`: indexes images, and tells the daemon what to mount and fetch.
 
 mod arguments;
+mod context;
 mod convert;
 mod daemon;
 mod doctor;
 mod index;
+mod indexer;
 mod interrupt;
 mod lease;
 mod manual;
@@ -26,17 +28,9 @@ use lazuli_registry::Client;
 use lazulid::config::Config;
 
 use self::arguments::{Arguments, Command, Setup};
+use self::context::Context;
 use self::daemon::Daemon;
 use self::output::Output;
-
-/// What every command may need.
-pub struct Context {
-    output: Output,
-    config: Config,
-    config_file: Option<std::path::PathBuf>,
-    registries: Client,
-    daemon: Daemon,
-}
 
 #[tokio::main(flavor = "multi_thread", worker_threads = 2)]
 async fn main() -> ExitCode {

@@ -10,8 +10,9 @@ use lazulid::api::{
     PrefetchRequest, Progress, Recording, UnmountRequest, UnpinRequest, Warned,
 };
 
+use crate::arguments;
+use crate::context::Context;
 use crate::output::{count, size, table};
-use crate::{Context, arguments};
 
 pub async fn mount(context: &Context, reference: Reference, directory: &Path, no_background: bool) -> Result<()> {
     let request = MountRequest { reference, target: absolute(directory)?, no_background };

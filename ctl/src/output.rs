@@ -1,9 +1,13 @@
 //! What a command prints: text for people or JSON for scripts, and progress bars only on a terminal.
 
 use std::io::Write;
+use std::sync::Arc;
 
 use anyhow::Result;
 use indicatif::{ProgressBar, ProgressStyle};
+use parking_lot::Mutex;
+
+use crate::indexer::{Event, OnEvent};
 
 #[derive(Clone, Copy)]
 pub struct Output {
@@ -49,6 +53,17 @@ impl Output {
         bar.with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
             .with_message(action)
             .with_finish(indicatif::ProgressFinish::AndClear)
+    }
+
+    /// Shows an indexer's warnings, and a bar for each image.
+    pub fn show_events(self, action: &'static str) -> OnEvent {
+        let bar = Mutex::new(ProgressBar::hidden());
+        Arc::new(move |event| match event {
+            Event::Began(bytes) => *bar.lock() = self.progress(action, bytes),
+            Event::Advanced(bytes) => bar.lock().inc(bytes),
+            Event::Repeats(bytes) => bar.lock().inc_length(bytes),
+            Event::Warning(warning) => bar.lock().suspend(|| self.warn(Some(&warning))),
+        })
     }
 }
 

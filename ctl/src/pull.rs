@@ -11,9 +11,10 @@ use lazulid::containerd::{CONTENT_REF_PREFIX, Containerd, IMAGE_REF, MANIFEST_DI
 use prost_types::FieldMask;
 use tonic::{Code, Status};
 
+use crate::context::Context;
 use crate::interrupt::Interrupts;
 use crate::output::count;
-use crate::{Context, arguments, lease};
+use crate::{arguments, lease};
 
 struct Puller<'a> {
     context: &'a Context,

@@ -14,21 +14,15 @@ use lazuli_registry::manifest::Descriptor;
 use sha2::{Digest, Sha256};
 use tokio::task::block_in_place;
 
-use crate::index::source::{self, Images, Source};
-use crate::{Context, arguments, index};
+use crate::arguments;
+use crate::context::Context;
+use crate::indexer::source::{self, Images, PlatformImage};
+use crate::indexer::{Event, OnEvent};
 
 pub async fn run(context: &Context, arguments: arguments::Verify) -> Result<()> {
-    let reference = arguments.reference;
-    let origin = context.registries.remote(&reference.repository);
-    let Images { sources, left_out, .. } =
-        Images::find(context, &origin, &reference.selector(), &arguments.platforms.only).await?;
-    for source in &sources {
-        let (remote, artifact) = index::locate(context, &origin, arguments.from.as_ref(), source).await?;
-        let verified = verify(context, &origin, &remote, source, &artifact).await;
-        verified.with_context(|| {
-            format!("the index of {} is not verified; `lazuli index --force` makes it anew", source.name())
-        })?;
-    }
+    let reference = &arguments.reference;
+    let verified = verify_all(context, &arguments).await.with_context(|| format!("cannot verify {reference}"));
+    let Images { sources, left_out, .. } = verified?;
     let digests: Vec<_> = sources.iter().map(|source| source.image.digest()).collect();
     let report = serde_json::json!({ "reference": reference, "verified": digests, "left_out": left_out });
     context.output.print(&report, || {
@@ -36,22 +30,38 @@ pub async fn run(context: &Context, arguments: arguments::Verify) -> Result<()> 
     })
 }
 
+async fn verify_all(context: &Context, arguments: &arguments::Verify) -> Result<Images> {
+    let indexer = context.indexer("verifying");
+    let origin = context.registries.remote(&arguments.reference.repository);
+    let images =
+        Images::find(&origin, &arguments.reference.selector(), &arguments.platforms.only, &indexer.on_event).await?;
+    for source in &images.sources {
+        let (remote, artifact) = indexer.locate(&origin, arguments.from.as_ref(), source).await?;
+        let verified = verify(&origin, &remote, source, &artifact, &indexer.on_event).await;
+        verified.with_context(|| {
+            format!("the index of {} is not verified; `lazuli index --force` makes it anew", source.name())
+        })?;
+    }
+    Ok(images)
+}
+
 async fn verify(
-    context: &Context,
     origin: &Remote,
     remote: &Remote,
-    source: &Source,
+    source: &PlatformImage,
     artifact: &Artifact,
+    on_event: &OnEvent,
 ) -> Result<()> {
-    let bar = context.output.progress("verifying", source.image.download_size());
-    let (mut trees, mut tables) = (Vec::new(), Tables::new());
+    on_event(Event::Began(source.image.download_size()));
+    let mut trees = Vec::new();
+    let mut tables = Tables::new();
     for (&layer, blobs) in source.layers.iter().zip(&artifact.layers) {
         let published = LayerIndex::decode(&remote.blob(&blobs.index, limits::INDEX.max).await?)?;
         let windows = match &blobs.windows {
             Some(windows) => download(remote, windows).await?,
             None => tempfile::tempfile()?,
         };
-        let blob = source::read_layer(origin, layer, &bar, move |mut blob| {
+        let blob = source::read_layer(origin, layer, on_event, move |mut blob| {
             let mut file = tempfile::tempfile()?;
             io::copy(&mut blob, &mut file)?;
             Ok(file)

@@ -12,10 +12,11 @@ use lazulid::api::{Advice, ListedImage};
 use serde::Serialize;
 
 use super::subject::Subject;
-use crate::index::packs;
-use crate::index::published::Published;
+use crate::arguments;
+use crate::context::Context;
+use crate::indexer::packs;
+use crate::indexer::published::Published;
 use crate::output::size;
-use crate::{Context, arguments};
 
 #[derive(Serialize)]
 struct Learnt {

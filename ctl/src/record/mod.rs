@@ -19,11 +19,12 @@ use lazuli_registry::artifact::inherited_pages;
 use self::container::Container;
 use self::recorder::Recorder;
 use self::subject::Subject;
-use crate::index::packs;
-use crate::index::published::Published;
+use crate::arguments;
+use crate::context::Context;
+use crate::indexer::packs;
+use crate::indexer::published::Published;
 use crate::interrupt::Interrupts;
 use crate::output::size;
-use crate::{Context, arguments};
 
 pub async fn run(context: &Context, arguments: arguments::Record) -> Result<ExitCode> {
     match &arguments.reference {

@@ -12,7 +12,7 @@ use rustix::mount::{UnmountFlags, unmount};
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
-use crate::Context;
+use crate::context::Context;
 use crate::daemon::Daemon;
 use crate::temporary::Temporary;
 

@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use super::mounts;
 use super::user::User;
 use crate::arguments::{Network, Record};
-use crate::index::predict::DEFAULT_PATH;
+use crate::indexer::predict::DEFAULT_PATH;
 
 const CAPABILITIES: &str = "CHOWN DAC_OVERRIDE FSETID FOWNER MKNOD NET_RAW SETGID SETUID SETFCAP SETPCAP NET_BIND_SERVICE SYS_CHROOT KILL AUDIT_WRITE";
 const MASKED_PATHS: &str = "/proc/acpi /proc/asound /proc/interrupts /proc/kcore /proc/keys /proc/latency_stats /proc/sched_debug /proc/scsi /proc/timer_list /proc/timer_stats /sys/devices/virtual/powercap /sys/firmware";

@@ -5,12 +5,12 @@ use lazuli_registry::artifact::{Artifact, Series};
 use lazuli_registry::manifest::{Descriptor, Platform};
 use lazuli_registry::{Reference, Remote, Repository};
 
-use crate::index::source::{Images, Source};
-use crate::{Context, index};
+use crate::context::Context;
+use crate::indexer::source::{Images, PlatformImage};
 
 pub struct Subject {
     pub origin: Remote,
-    pub source: Source,
+    pub source: PlatformImage,
     /// The repository of its index.
     pub target: Remote,
     pub artifact: Artifact,
@@ -19,9 +19,11 @@ pub struct Subject {
 impl Subject {
     pub async fn find(context: &Context, reference: &Reference, to: Option<&Repository>) -> Result<Self> {
         let origin = context.registries.remote(&reference.repository);
-        let Images { sources, .. } = Images::find(context, &origin, &reference.selector(), &[Platform::host()]).await?;
+        let indexer = context.indexer("recording");
+        let Images { sources, .. } =
+            Images::find(&origin, &reference.selector(), &[Platform::host()], &indexer.on_event).await?;
         let source = sources.into_iter().next().context("the image has no manifest")?;
-        let (target, found) = index::locate(context, &origin, to, &source).await?;
+        let (target, found) = indexer.locate(&origin, to, &source).await?;
         // A mirror may have an older pack than the one that this will replace.
         let artifact = target.replaceable_artifact(source.image.digest()).await?.unwrap_or(found);
         Ok(Self { origin, source, target, artifact })

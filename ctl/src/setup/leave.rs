@@ -9,7 +9,8 @@ use lazulid::api::{CompleteRequest, Completed, Dependents};
 use lazulid::containerd::Containerd;
 use lazulid::containerd::proto::{DeleteLease, Namespaces};
 
-use crate::{Context, lease};
+use crate::context::Context;
+use crate::lease;
 
 /// On an image's config, what keeps its snapshots in Lazuli.
 pub const SNAPSHOTS_LABEL: &str = "containerd.io/gc.ref.snapshot.lazuli";

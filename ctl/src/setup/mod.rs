@@ -15,8 +15,8 @@ use lazuli_registry::text;
 
 use self::change::{Change, edit_toml};
 use self::containerd::Installation;
-use crate::Context;
 use crate::arguments::{SetupContainerd, SetupDocker, SetupOptions};
+use crate::context::Context;
 
 const DISCARDED_LAYERS: &str = "containerd discards unpacked layers, so the images that it has now, the sandbox's among \
     them, will not start on another snapshotter. Before you restart it, run `lazuli complete -n k8s.io` for each image \

@@ -23,9 +23,10 @@ use tokio::sync::oneshot;
 
 use self::poll::Poller;
 use self::state::Watcher;
+use crate::arguments;
+use crate::context::Context;
 use crate::interrupt::Interrupts;
 use crate::output::count;
-use crate::{Context, arguments};
 
 pub async fn run(context: Context, arguments: arguments::Watch) -> Result<()> {
     ensure!(!arguments.interval.is_zero(), "the interval must not be zero");

@@ -10,8 +10,9 @@ use tokio::sync::Notify;
 use super::follow_up::Notified;
 use super::metrics::Metrics;
 use super::queue::Queue;
-use crate::index::source::Images;
-use crate::{Context, arguments};
+use crate::arguments;
+use crate::context::Context;
+use crate::indexer::source::Images;
 
 /// However rare the polls, an image that has failed once is tried again after this long.
 const FIRST_BACKOFF: Duration = Duration::from_secs(30);

@@ -9,9 +9,9 @@ use serde_json::json;
 
 use super::queue::{Job, Outcome};
 use super::state::Watcher;
-use crate::index::source::Images;
+use crate::indexer::source::Images;
+use crate::indexer::{Inherit, Options};
 use crate::output::{count, size};
-use crate::{arguments, index};
 
 /// How often an idle worker looks whether a pause is over.
 const REVIEW_INTERVAL: Duration = Duration::from_secs(1);
@@ -89,19 +89,18 @@ fn created(images: &Images) -> Option<SystemTime> {
 }
 
 async fn index(watcher: &Watcher, reference: &Reference, images: Images) -> Result<Outcome<Images>> {
-    let (started, top, arguments::Watch { to, no_inherit, .. }) =
-        (Instant::now(), images.top.descriptor.digest, &watcher.arguments);
-    // The images are chosen already. A platform that cannot be indexed is left out.
-    let platforms = arguments::Platforms { only: Vec::new() };
-    let arguments = arguments::Index {
+    let started = Instant::now();
+    let top = images.top.descriptor.digest;
+    let to = &watcher.arguments.to;
+    let options = Options {
         reference: reference.clone(),
         to: to.clone(),
-        platforms,
+        // The images are chosen already. A platform that cannot be indexed is left out.
+        has_named_platforms: false,
         force: false,
-        inherit: None,
-        no_inherit: *no_inherit,
+        inherit: if watcher.arguments.no_inherit { Inherit::Nothing } else { Inherit::Closest },
     };
-    let done = index::index(&watcher.context, &arguments, images).await?;
+    let done = watcher.context.indexer("indexing").index(&options, images).await?;
 
     let digests = Vec::from_iter(done.images.iter().map(|image| image.digest));
     if let Some(first) = done.images.first().filter(|first| first.digest != top) {

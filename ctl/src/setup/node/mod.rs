@@ -22,8 +22,8 @@ use self::layout::{Layout, Stage};
 use super::change::{Change, edit_toml};
 use super::leave;
 use super::systemd::systemctl;
-use crate::Context;
 use crate::arguments::SetupNode;
+use crate::context::Context;
 
 /// Exists from a change to containerd's configuration until containerd has read that.
 const RESTART_DUE: &str = "/run/lazuli-restart-containerd";

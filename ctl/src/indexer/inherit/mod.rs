@@ -1,10 +1,14 @@
-//! Giving a new build a pack, from the recording of an earlier one. Nothing is run.
+//! Giving a new build a pack, from the recording of an earlier build, its *parent*. Nothing is run.
+//!
+//! A recording names pages of the parent's blobs. `follow` turns those into files and offsets, and finds the same files in
+//! the new build. `rename` recognises a file whose path has changed only in a version number or a hash. The result is a
+//! [`MappedRecording`], from which a pack is made as from any other recording.
 
 mod follow;
 mod rename;
 
 use anyhow::{Result, ensure};
-use erofs_blob::{PAGE_SIZE, pack};
+use erofs_blob::pack;
 use lazuli_registry::artifact::{Artifact, Series, inherited_pages};
 use lazuli_registry::manifest::Descriptor;
 use lazuli_registry::{Digest, Remote};
@@ -14,7 +18,6 @@ use tokio::task::block_in_place;
 use self::follow::{Followed, follow};
 use super::packs;
 use super::published::Published;
-use crate::output::{count, size};
 
 /// 8 MiB, beyond twice the real recording.
 const OVERGROWN_PAGES: usize = 2048;
@@ -30,39 +33,27 @@ pub struct Parent {
 #[error("it has no recording; run `lazuli record` on it")]
 pub struct NoRecording;
 
-/// What `lazuli index` reports.
+/// A recording that a new build has inherited.
 #[derive(Serialize)]
 pub struct Inherited {
-    from: Digest,
-    pages: usize,
-    pack_bytes: u64,
-    files: usize,
-    changed_files: usize,
-    lost_files: usize,
-}
-
-impl Inherited {
-    pub fn describe(&self) -> String {
-        let Self { from, changed_files, lost_files, .. } = self;
-        let (pages, pack) = (size((self.pages * PAGE_SIZE) as u64), size(self.pack_bytes));
-        format!(
-            "inherited the recording of {from}: {pages} of pages in a pack of {pack}, from {} ({changed_files} changed, \
-             {lost_files} more gone)\n",
-            count(self.files, "file")
-        )
-    }
+    pub from: Digest,
+    pub pages: usize,
+    pub pack_bytes: u64,
+    pub files: usize,
+    pub changed_files: usize,
+    pub lost_files: usize,
 }
 
 /// A new build, whose index's blobs are in `target`.
-pub struct Heir<'a> {
+pub struct NewBuild<'a> {
     pub origin: &'a Remote,
     pub target: &'a Remote,
     pub artifact: &'a Artifact,
     pub series: &'a Series,
 }
 
-/// A parent's recording, carried over.
-struct Legacy {
+/// A parent's recording, mapped onto the new build's files.
+struct MappedRecording {
     from: Digest,
     followed: Followed,
     /// The size of the parent's recording, and of the real one that it descends from.
@@ -72,8 +63,8 @@ struct Legacy {
     pack: Option<Descriptor>,
 }
 
-impl Legacy {
-    /// Whether the heir has the files of three quarters of the parent's recording, and of half of the real one.
+impl MappedRecording {
+    /// Whether the new build has the files of three quarters of the parent's recording, and of half of the real one.
     fn is_related(&self) -> bool {
         let Followed { requests, found_pages, .. } = &self.followed;
         !requests.is_empty() && 4 * found_pages >= 3 * self.pages && 2 * found_pages >= self.real_pages
@@ -85,17 +76,17 @@ impl Legacy {
     }
 }
 
-impl Heir<'_> {
-    /// From the parent that the user has named.
+impl NewBuild<'_> {
+    /// Makes a pack from the recording of the parent that the user has named.
     pub async fn inherit_from(&self, parent: &Parent) -> Result<(Descriptor, Inherited)> {
         let own = Published::download(self.target, &self.artifact.layers).await?;
-        let legacy = self.follow(parent, &own).await?;
-        ensure!(!legacy.followed.requests.is_empty(), "this image has none of the recording's files");
-        self.publish(legacy, &own).await
+        let mapped = self.follow(parent, &own).await?;
+        ensure!(!mapped.followed.requests.is_empty(), "this image has none of the recording's files");
+        self.publish(mapped, &own).await
     }
 
-    /// From the parent with whose recording it has the most in common, of those that run the same program and are
-    /// related. Among equals, the first.
+    /// Makes a pack from the recording that this build has the most in common with. Only parents that run the same
+    /// program and are related count. Among equals, the first wins.
     pub async fn inherit_from_closest(&self, mut parents: Vec<Parent>) -> Result<Option<(Descriptor, Inherited)>> {
         let mut seen = std::collections::HashSet::new();
         let mut is_new = |pack: &Descriptor| self.series.may_have(pack) && seen.insert(pack.digest);
@@ -106,26 +97,28 @@ impl Heir<'_> {
         if parents.is_empty() {
             return Ok(None);
         }
-        let (own, mut best) = (Published::download(self.target, &self.artifact.layers).await?, None::<Legacy>);
-        let closeness =
-            |legacy: &Legacy| (legacy.followed.found_pages + legacy.followed.unchanged_pages) * 1000 / legacy.pages;
+        let own = Published::download(self.target, &self.artifact.layers).await?;
+        let mut best = None::<MappedRecording>;
+        let closeness = |mapped: &MappedRecording| {
+            (mapped.followed.found_pages + mapped.followed.unchanged_pages) * 1000 / mapped.pages
+        };
         for parent in &parents {
             // Retention may have taken its blobs.
-            let Ok(legacy) = self.follow(parent, &own).await else { continue };
-            if legacy.is_related()
-                && !legacy.is_overgrown()
-                && best.as_ref().is_none_or(|best| closeness(&legacy) > closeness(best))
+            let Ok(mapped) = self.follow(parent, &own).await else { continue };
+            if mapped.is_related()
+                && !mapped.is_overgrown()
+                && best.as_ref().is_none_or(|best| closeness(&mapped) > closeness(best))
             {
-                best = Some(legacy);
+                best = Some(mapped);
             }
         }
         match best {
-            Some(legacy) => self.publish(legacy, &own).await.map(Some),
+            Some(mapped) => self.publish(mapped, &own).await.map(Some),
             None => Ok(None),
         }
     }
 
-    async fn follow(&self, Parent { image, remote, artifact }: &Parent, own: &Published) -> Result<Legacy> {
+    async fn follow(&self, Parent { image, remote, artifact }: &Parent, own: &Published) -> Result<MappedRecording> {
         let pack = artifact.pack.as_ref().ok_or(NoRecording)?;
         let ((recording, _), old) =
             tokio::try_join!(packs::download(remote, pack), Published::download(remote, &artifact.layers))?;
@@ -136,18 +129,25 @@ impl Heir<'_> {
         let fits = remote.repository() == self.target.repository()
             && pack::page_sets(&recording) == pack::page_sets(&followed.requests)
             && recording.iter().all(|run| own.position(run.blob).is_some());
-        Ok(Legacy { from: *image, followed, pages, real_pages, pack: fits.then(|| pack.clone()) })
+        Ok(MappedRecording { from: *image, followed, pages, real_pages, pack: fits.then(|| pack.clone()) })
     }
 
-    async fn publish(&self, legacy: Legacy, own: &Published) -> Result<(Descriptor, Inherited)> {
-        let Followed { requests, changed, files, lost_files, .. } = legacy.followed;
+    async fn publish(&self, mapped: MappedRecording, own: &Published) -> Result<(Descriptor, Inherited)> {
+        let Followed { requests, changed, files, lost_files, .. } = mapped.followed;
         let pages = packs::count_distinct(&requests);
-        let mut pack = match legacy.pack {
+        let mut pack = match mapped.pack {
             Some(pack) => pack,
             None => packs::make(self.origin, self.target, &self.artifact.layers, own, requests, &changed).await?,
         };
-        self.series.mark(&mut pack, Some(legacy.real_pages));
-        let (from, pack_bytes, changed_files) = (legacy.from, pack.size, changed.len());
-        Ok((pack, Inherited { from, pages, pack_bytes, files, changed_files, lost_files }))
+        self.series.mark(&mut pack, Some(mapped.real_pages));
+        let inherited = Inherited {
+            from: mapped.from,
+            pages,
+            pack_bytes: pack.size,
+            files,
+            changed_files: changed.len(),
+            lost_files,
+        };
+        Ok((pack, inherited))
     }
 }

@@ -8,8 +8,8 @@ use erofs_blob::pack::Run;
 use indexmap::IndexMap;
 
 use super::rename::Renames;
-use crate::index::packs::count;
-use crate::index::published::Published;
+use crate::indexer::packs::count;
+use crate::indexer::published::Published;
 
 /// 1 MiB. In a file that has changed, offsets mean little, so one up to this size is taken whole. So is one of which half
 /// was read.
@@ -130,7 +130,7 @@ mod tests {
     use erofs_blob::{Hash, Layer, PAGE_SIZE, Stack, Tree};
 
     use super::*;
-    use crate::index::published::DataBlob;
+    use crate::indexer::published::DataBlob;
 
     /// Each file has a path, a byte that fills it, and a number of pages.
     fn build(files: impl IntoIterator<Item = (impl AsRef<std::path::Path>, u8, usize)>) -> Published {

@@ -4,11 +4,11 @@ use std::collections::VecDeque;
 
 use anyhow::Result;
 use erofs_blob::Layer;
-use indicatif::ProgressBar;
 use lazuli_registry::Remote;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::build::Scanned;
+use super::event::OnEvent;
 use super::source::read_layer;
 
 /// Each takes two threads, and memory for its entries.
@@ -18,19 +18,19 @@ type Task = AbortOnDropHandle<Result<Scanned>>;
 
 pub struct Reading {
     remote: Remote,
-    bar: ProgressBar,
+    on_event: OnEvent,
     waiting: VecDeque<Layer>,
     started: VecDeque<(Layer, Task)>,
 }
 
 impl Reading {
     /// `layers` are those that will be taken for certain, in order. One that repeats is read once.
-    pub fn new(remote: &Remote, bar: &ProgressBar, layers: impl Iterator<Item = Layer>) -> Self {
+    pub fn new(remote: &Remote, on_event: &OnEvent, layers: impl Iterator<Item = Layer>) -> Self {
         let mut waiting = VecDeque::new();
         for layer in layers {
             waiting.extend((!waiting.contains(&layer)).then_some(layer));
         }
-        Self { remote: remote.clone(), bar: bar.clone(), waiting, started: VecDeque::new() }
+        Self { remote: remote.clone(), on_event: on_event.clone(), waiting, started: VecDeque::new() }
     }
 
     /// Any layer, even one that was not expected.
@@ -48,8 +48,9 @@ impl Reading {
     }
 
     fn start(&self, layer: Layer) -> Task {
-        let (remote, bar) = (self.remote.clone(), self.bar.clone());
-        let read = async move { read_layer(&remote, layer, &bar, move |blob| Scanned::read(layer, blob)).await };
+        let remote = self.remote.clone();
+        let on_event = self.on_event.clone();
+        let read = async move { read_layer(&remote, layer, &on_event, move |blob| Scanned::read(layer, blob)).await };
         AbortOnDropHandle::new(tokio::spawn(read))
     }
 }

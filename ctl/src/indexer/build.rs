@@ -17,7 +17,7 @@ use tokio::task::block_in_place;
 
 use super::contents::Contents;
 use super::predict;
-use super::source::Source;
+use super::source::PlatformImage;
 use crate::temporary::Temporary;
 
 /// A node has connections open for fewer indexes than this.
@@ -122,7 +122,7 @@ impl Builder {
         self,
         origin: &Remote,
         target: &Remote,
-        source: &Source,
+        source: &PlatformImage,
         old: Option<Artifact>,
         force: bool,
     ) -> Result<Artifact> {
@@ -135,8 +135,14 @@ impl Builder {
         let start_files = match same {
             Some(old) => old.start_files(),
             None => {
-                let (stack, failure) = (Stack(self.trees), Default::default());
-                let contents = Contents { stack, tables: &self.tables, layers: &self.layers, origin, target, failure };
+                let contents = Contents {
+                    stack: Stack(self.trees),
+                    tables: &self.tables,
+                    layers: &self.layers,
+                    origin,
+                    target,
+                    failure: Default::default(),
+                };
                 let files = predict::start_files(&contents, &source.image.parse_config(&source.config)?.process).await;
                 if let Some(error) = contents.failure.get() {
                     tracing::warn!(%error, "the index lacks some of the entry point's libraries; --force tries again");

@@ -6,7 +6,6 @@ use std::io::{self, Read};
 use anyhow::{Context as _, Result, ensure};
 use erofs_blob::{Hash, Layer};
 use futures_util::stream;
-use indicatif::ProgressBar;
 use lazuli_registry::download::{Download, Purpose};
 use lazuli_registry::manifest::{Descriptor, ImageIndex, Platform};
 use lazuli_registry::{Digest, Document, Error, Image, Remote};
@@ -14,7 +13,7 @@ use serde::Serialize;
 use tokio::sync::mpsc;
 use tokio_util::io::{StreamReader, SyncIoBridge};
 
-use crate::Context;
+use super::event::{Event, OnEvent};
 
 /// Chunks that may wait for the reader.
 const CHUNKS_AHEAD: usize = 16;
@@ -28,14 +27,14 @@ const ATTEMPTS: usize = 3;
 const MAX_MANIFESTS: usize = 256;
 
 /// One platform's image.
-pub struct Source {
+pub struct PlatformImage {
     pub platform: Option<Platform>,
     pub image: Image,
     pub config: bytes::Bytes,
     pub layers: Vec<Layer>,
 }
 
-impl Source {
+impl PlatformImage {
     /// What it was built for. Its config says so however the image was named.
     pub fn built_for(&self) -> Option<Platform> {
         let config = self.image.parse_config(&self.config).ok();
@@ -73,21 +72,21 @@ impl std::fmt::Display for LeftOut {
 /// What a name stands for.
 pub struct Images {
     pub top: Document,
-    pub sources: Vec<Source>,
+    pub sources: Vec<PlatformImage>,
     pub left_out: Vec<LeftOut>,
     pub lacks_a_platform: bool,
 }
 
 impl Images {
     /// The images for `platforms`, which must all be usable. With none given, all Linux images that are.
-    pub async fn find(context: &Context, remote: &Remote, selector: &str, platforms: &[Platform]) -> Result<Self> {
+    pub async fn find(remote: &Remote, selector: &str, platforms: &[Platform], on_event: &OnEvent) -> Result<Self> {
         let this = Self::below(remote, remote.document(selector).await?, platforms).await?;
-        this.left_out.iter().for_each(|part| context.output.warn(Some(&part.to_string())));
+        this.left_out.iter().for_each(|part| on_event(Event::Warning(part.to_string())));
         ensure!(!this.sources.is_empty(), "{} has no Linux image", remote.repository());
         Ok(this)
     }
 
-    /// The same for a manifest or image index that is at hand. There may be none.
+    /// Like [`Images::find`], for a manifest or image index that is at hand. It may find no image.
     pub async fn below(remote: &Remote, top: Document, platforms: &[Platform]) -> Result<Self, Error> {
         let mut this = Self { top: top.clone(), sources: Vec::new(), left_out: Vec::new(), lacks_a_platform: false };
         for platform in platforms {
@@ -156,7 +155,7 @@ impl Images {
             diff_id: Hash(diff_id.0),
         };
         let layers = blobs.into_iter().zip(parsed.diff_ids()).map(describe).collect();
-        self.sources.push(Source { platform, image, config, layers });
+        self.sources.push(PlatformImage { platform, image, config, layers });
         Ok(())
     }
 }
@@ -171,7 +170,7 @@ pub struct NotInRegistry(String);
 pub async fn read_layer<T: Send + 'static>(
     remote: &Remote,
     layer: Layer,
-    bar: &ProgressBar,
+    on_event: &OnEvent,
     consume: impl Fn(Box<dyn Read + Send>) -> Result<T> + Clone + Send + 'static,
 ) -> Result<T> {
     let digest = Digest(layer.digest.0);
@@ -197,7 +196,7 @@ pub async fn read_layer<T: Send + 'static>(
             let chunk = chunk.map_err(io::Error::other);
             let failed = chunk.is_err();
             chunk.iter().for_each(|chunk| sha2::Digest::update(&mut hasher, chunk));
-            bar.inc(chunk.as_ref().map_or(0, |chunk| chunk.len() as u64));
+            on_event(Event::Advanced(chunk.as_ref().map_or(0, |chunk| chunk.len() as u64)));
             // Even if `consume` has given up, only the rest of the download tells whose fault that is.
             sender.send(chunk).await.ok();
             if failed {
@@ -219,7 +218,7 @@ pub async fn read_layer<T: Send + 'static>(
             return outcome.with_context(|| format!("layer {digest}"));
         }
         blob.servers().distrust(remote, digest);
-        bar.inc_length(blob.position());
+        on_event(Event::Repeats(blob.position()));
         attempt += 1;
     }
 }
