@@ -1,9 +1,8 @@
 //! The routes of the control API.
 
-use std::path::PathBuf;
 use std::sync::Arc;
 
-use axum::extract::{DefaultBodyLimit, Path, Request, State};
+use axum::extract::{Path, Request, State};
 use axum::http::header::CONTENT_TYPE;
 use axum::middleware::{self, Next};
 use axum::response::Response;
@@ -47,7 +46,7 @@ where
         .route("/v1/traces/{image}/published", post(note_published))
         .route("/v1/gc", post(collect).layer(refreshed));
     if node.is_recording() {
-        routes = routes.route("/internal/pack", post(pack).layer(DefaultBodyLimit::disable()));
+        routes = routes.route("/internal/recording", get(recording));
     }
     routes.with_state(node).merge(reports.with_state(reporter.clone())).merge(metrics_routes(reporter))
 }
@@ -100,6 +99,6 @@ async fn note_published(State(node): State<Arc<Node>>, Path(image): Path<Digest>
     Ok(Json(uncancelled(async move { node.starts().note_published(image).await }).await?))
 }
 
-async fn pack(State(node): State<Arc<Node>>, Json([earlier, changed]): Json<[Vec<Run>; 2]>) -> Answer<Json<PathBuf>> {
-    Ok(Json(node.make_pack(earlier, &changed).await?))
+async fn recording(State(node): State<Arc<Node>>) -> Answer<Json<Vec<Run>>> {
+    Ok(Json(node.recorded_runs()?))
 }

@@ -40,7 +40,7 @@ pub async fn make(
 }
 
 /// `changed` is what the pack was laid out with.
-pub async fn push(remote: &Remote, index: &Published, file: &Temporary, changed: &[Run]) -> Result<Descriptor> {
+async fn push(remote: &Remote, index: &Published, file: &Temporary, changed: &[Run]) -> Result<Descriptor> {
     let mut pack = push_file(remote, PACK, file).await?;
     let reader = BufReader::new(file.reopen()?);
     let bytes = block_in_place(|| Outline::encode(reader, &index.tables(), changed))?;

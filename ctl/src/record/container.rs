@@ -21,6 +21,13 @@ const PORT_POLL: Duration = Duration::from_millis(50);
 /// How long a server that accepts a connection may take to answer on it.
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// What ended a recorded run.
+pub enum Ending {
+    Exit,
+    Port(u16),
+    TimeLimit,
+}
+
 pub struct Container {
     bundle: PathBuf,
     id: String,
@@ -50,8 +57,7 @@ impl Container {
         Ok(this)
     }
 
-    /// Returns what ended the run.
-    pub async fn run(self, arguments: &Record) -> Result<&'static str> {
+    pub async fn run(self, arguments: &Record) -> Result<Ending> {
         if let (Network::Host, Some(port)) = (arguments.network, arguments.port) {
             ensure!(connect(port).is_none(), "another program on this machine answers on port {port}");
         }
@@ -69,7 +75,7 @@ impl Container {
             loop {
                 let pid_file = self.bundle.join("pid");
                 if let Ok(Some(())) = tokio::task::spawn_blocking(move || knock(&pid_file, port)).await {
-                    return;
+                    return port;
                 }
                 tokio::time::sleep(PORT_POLL).await;
             }
@@ -79,12 +85,12 @@ impl Container {
                 let status = status?;
                 ensure!(status.success(), "the command failed ({status})");
                 ensure!(arguments.port.is_none(), "the command ended before the port answered");
-                Ok("exit")
+                Ok(Ending::Exit)
             }
-            () = answered => Ok("port"),
+            port = answered => Ok(Ending::Port(port)),
             () = tokio::time::sleep(arguments.timeout) => match arguments.port {
                 Some(port) => bail!("port {port} did not answer within {:?}; --timeout allows longer", arguments.timeout),
-                None => Ok("time limit"),
+                None => Ok(Ending::TimeLimit),
             },
         }
     }

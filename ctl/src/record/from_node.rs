@@ -3,19 +3,17 @@
 use std::collections::HashSet;
 use std::process::ExitCode;
 
-use anyhow::{Context as _, Result, ensure};
+use anyhow::{Context as _, Result};
 use erofs_blob::PAGE_SIZE;
-use erofs_blob::pack::{Run, interleave};
-use lazuli_registry::artifact::inherited_pages;
+use erofs_blob::pack::Run;
 use lazuli_registry::{Digest, Reference, text};
 use lazulid::api::{Advice, ListedImage};
 use serde::Serialize;
 
-use super::subject::Subject;
+use super::subject::{Earlier, Recorded, Subject};
 use crate::arguments;
 use crate::context::Context;
 use crate::indexer::packs;
-use crate::indexer::published::Published;
 use crate::output::size;
 
 #[derive(Serialize)]
@@ -25,7 +23,7 @@ struct Learnt {
     pack: Digest,
     pack_bytes: u64,
     pages: usize,
-    /// Those that the image's recording lacked.
+    /// The pages that the image's recording lacked.
     new_pages: usize,
 }
 
@@ -49,7 +47,8 @@ pub async fn run(context: &Context, arguments: &arguments::Record) -> Result<Exi
         // The tag may have moved since this node pulled it.
         let is_meant = |image: &&ListedImage| image.info.lazy && image.info.reference == reference.to_string();
         let own = images.iter().filter(is_meant).max_by_key(|image| image.start.is_some()).and_then(named);
-        let learnt = learn(context, own.as_ref().unwrap_or(reference), arguments).await?;
+        let learnt = learn(context, own.as_ref().unwrap_or(reference), arguments).await;
+        let learnt = learnt.with_context(|| format!("cannot record {reference}"))?;
         let learnt = Learnt { reference: reference.clone(), ..learnt };
         return context.output.print(&learnt, || learnt.describe()).map(|()| ExitCode::SUCCESS);
     }
@@ -58,7 +57,9 @@ pub async fn run(context: &Context, arguments: &arguments::Record) -> Result<Exi
         image.advice == Some(Advice::RecordFromNode)
             && image.start.as_ref().is_some_and(|start| start.container && start.finished)
     };
-    let (mut seen, mut learnt, mut failed) = (HashSet::new(), Vec::new(), Vec::new());
+    let mut seen = HashSet::new();
+    let mut learnt = Vec::new();
+    let mut failed = Vec::new();
     for reference in images.iter().filter(is_worthwhile).filter_map(named) {
         if !seen.insert((reference.repository.clone(), reference.digest)) {
             continue;
@@ -80,30 +81,18 @@ pub async fn run(context: &Context, arguments: &arguments::Record) -> Result<Exi
 
 async fn learn(context: &Context, reference: &Reference, arguments: &arguments::Record) -> Result<Learnt> {
     let subject = Subject::find(context, reference, arguments.to.as_ref()).await?;
-    let (Subject { origin, target, artifact, .. }, digest) = (&subject, subject.source.image.digest());
-    let mut trace: Vec<Run> = context.daemon.get(&format!("/v1/traces/{digest}")).await?;
-    let index = Published::download(target, &artifact.layers).await?;
-    let tables = index.tables();
-    trace.retain(|run| tables.get(&run.blob).is_some_and(|table| run.pages.end <= table.pages()));
-    ensure!(!trace.is_empty(), "the image has been indexed differently since it started on this node");
-
+    let digest = subject.source.image.digest();
+    let trace: Vec<Run> = context.daemon.get(&format!("/v1/traces/{digest}")).await?;
     // Even an inherited pack is kept whole: the node has read it ahead, and cannot tell which of its pages were used.
-    let kept = artifact.pack.as_ref();
-    let (earlier, changed) = match kept {
-        Some(pack) => packs::download(target, pack).await.context("cannot merge with the image's recording")?,
-        None => Default::default(),
-    };
-    let known = packs::count_distinct(&earlier);
-    let requests = interleave(earlier, trace);
-    let pages = packs::count_distinct(&requests);
-    let pack = match kept.filter(|_| pages == known) {
-        Some(pack) => pack.clone(),
-        None => {
-            let pack = packs::make(origin, target, &artifact.layers, &index, requests, &changed).await?;
-            subject.publish(pack, kept.and_then(inherited_pages)).await?
+    let earlier = match &subject.artifact.pack {
+        Some(pack) => {
+            let recording = packs::download(&subject.target, pack).await;
+            let (runs, changed) = recording.context("cannot merge with the image's recording")?;
+            Earlier { runs, changed, pack: Some(pack.clone()) }
         }
+        None => Earlier::default(),
     };
+    let Recorded { pack, pages, new_pages } = subject.publish(trace, earlier).await?;
     context.daemon.post::<()>(&format!("/v1/traces/{digest}/published"), &()).await?;
-    let (reference, new_pages) = (reference.clone(), pages - known);
-    Ok(Learnt { reference, digest, pack: pack.digest, pack_bytes: pack.size, pages, new_pages })
+    Ok(Learnt { reference: reference.clone(), digest, pack: pack.digest, pack_bytes: pack.size, pages, new_pages })
 }

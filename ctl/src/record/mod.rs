@@ -1,4 +1,12 @@
-//! `lazuli record`: runs an image once on a daemon of its own, which sees just the pages that the start needs.
+//! `lazuli record`: publishes what a start reads as the image's pack.
+//!
+//! A *trace* lists the pages that one start read, in order. There are two ways to get one:
+//!
+//! - Run the image once. `recorder` starts a daemon with an empty cache, which sees every page that is needed.
+//!   `container` runs the image on it with runc, as `spec`, `user` and `mounts` describe it.
+//! - `from_node` asks this node's daemon for the trace of a start that has happened already.
+//!
+//! Either way, `subject` merges the trace with the image's recording, and makes the pack.
 
 mod container;
 mod from_node;
@@ -8,28 +16,27 @@ mod spec;
 mod subject;
 mod user;
 
-use std::io::BufReader;
 use std::process::ExitCode;
 
 use anyhow::{Context as _, Result, ensure};
-use erofs_blob::{PAGE_SIZE, pack};
+use erofs_blob::PAGE_SIZE;
 use lazuli_registry::Reference;
 use lazuli_registry::artifact::inherited_pages;
 
-use self::container::Container;
+use self::container::{Container, Ending};
 use self::recorder::Recorder;
-use self::subject::Subject;
+use self::subject::{Earlier, Recorded, Subject};
 use crate::arguments;
 use crate::context::Context;
 use crate::indexer::packs;
-use crate::indexer::published::Published;
 use crate::interrupt::Interrupts;
 use crate::output::size;
 
 pub async fn run(context: &Context, arguments: arguments::Record) -> Result<ExitCode> {
     match &arguments.reference {
         Some(reference) if !arguments.from_node => {
-            record(context, reference, &arguments).await.map(|()| ExitCode::SUCCESS)
+            record(context, reference, &arguments).await.with_context(|| format!("cannot record {reference}"))?;
+            Ok(ExitCode::SUCCESS)
         }
         _ => from_node::run(context, &arguments).await,
     }
@@ -38,9 +45,9 @@ pub async fn run(context: &Context, arguments: arguments::Record) -> Result<Exit
 async fn record(context: &Context, reference: &Reference, arguments: &arguments::Record) -> Result<()> {
     ensure!(rustix::process::geteuid().is_root(), "recording runs a container, so it needs root");
     let subject = Subject::find(context, reference, arguments.to.as_ref()).await?;
-    let Subject { source, target: remote, artifact, .. } = &subject;
+    let remote = &subject.target;
     // An inherited recording is replaced. What it knows of the files that have changed stays good.
-    let (earlier, changed) = match &artifact.pack {
+    let (runs, changed) = match &subject.artifact.pack {
         Some(pack) if !arguments.replace && inherited_pages(pack).is_none() => packs::download(remote, pack)
             .await
             .context("cannot merge with the earlier recording; --replace discards it")?,
@@ -49,27 +56,27 @@ async fn record(context: &Context, reference: &Reference, arguments: &arguments:
     };
 
     let mut interrupts = Interrupts::catch()?;
-    let record = async {
+    let run = async {
         let recorder = Recorder::start(context, remote.repository()).await?;
-        let layers = recorder.mount(reference.repository.at(source.image.digest())).await?;
-        let config = source.image.parse_config(&source.config)?;
+        let layers = recorder.mount(reference.repository.at(subject.source.image.digest())).await?;
+        let config = subject.source.image.parse_config(&subject.source.config)?;
         let ending = Container::create(recorder.directory(), &layers, &config, arguments)?.run(arguments).await?;
-        Ok((ending, recorder.pack(&earlier, &changed).await?))
+        Ok((ending, recorder.trace().await?))
     };
-    let (ending, file) = interrupts.unless_interrupted(record).await.context("nothing was published")?;
+    let (ending, trace) = interrupts.unless_interrupted(run).await.context("nothing was published")?;
+    let publish = subject.publish(trace, Earlier { runs, changed, pack: None });
+    let Recorded { pack, pages, .. } = interrupts.unless_interrupted(publish).await?;
 
-    let pages = packs::count(&pack::read_recording(BufReader::new(file.reopen()?))?);
-    let publish = async {
-        let index = Published::download(remote, &artifact.layers).await?;
-        subject.publish(packs::push(remote, &index, &file, &changed).await?, None).await
+    let (ended_by, until) = match ending {
+        Ending::Exit => ("exit", "until its command ended".into()),
+        Ending::Port(port) => ("port", format!("until port {port} answered")),
+        Ending::TimeLimit => ("time limit", format!("for {:?}", arguments.timeout)),
     };
-    let pack = interrupts.unless_interrupted(publish).await?;
-    let report = serde_json::json!({ "reference": reference, "pack": pack.digest, "pack_bytes": pack.size, "pages": pages, "ended_by": ending });
-    context.output.print(&report, || {
-        format!(
-            "recorded {reference} until its {ending}: {} of pages in a pack of {}",
-            size((pages * PAGE_SIZE) as u64),
-            size(pack.size)
-        )
-    })
+    let report = serde_json::json!({
+        "reference": reference, "pack": pack.digest, "pack_bytes": pack.size, "pages": pages, "ended_by": ended_by,
+    });
+    let pages = size((pages * PAGE_SIZE) as u64);
+    context
+        .output
+        .print(&report, || format!("recorded {reference} {until}: {pages} of pages in a pack of {}", size(pack.size)))
 }

@@ -14,7 +14,6 @@ use tempfile::TempDir;
 
 use crate::context::Context;
 use crate::daemon::Daemon;
-use crate::temporary::Temporary;
 
 const START_TIMEOUT: Duration = Duration::from_secs(60);
 
@@ -90,9 +89,9 @@ impl Recorder {
             .layers)
     }
 
-    pub async fn pack(&self, earlier: &[Run], changed: &[Run]) -> Result<Temporary> {
-        let path: PathBuf = self.api.post("/internal/pack", &[earlier, changed]).await?;
-        Ok(Temporary(std::fs::File::open(path)?))
+    /// What has been read from the image, in order.
+    pub async fn trace(&self) -> Result<Vec<Run>> {
+        self.api.get("/internal/recording").await
     }
 }
 

@@ -1,11 +1,14 @@
 //! The image that is being recorded, and the index that gets its pack.
 
-use anyhow::{Context as _, Result};
-use lazuli_registry::artifact::{Artifact, Series};
+use anyhow::{Context as _, Result, ensure};
+use erofs_blob::pack::{Run, interleave};
+use lazuli_registry::artifact::{Artifact, Series, inherited_pages};
 use lazuli_registry::manifest::{Descriptor, Platform};
 use lazuli_registry::{Reference, Remote, Repository};
 
 use crate::context::Context;
+use crate::indexer::packs;
+use crate::indexer::published::Published;
 use crate::indexer::source::{Images, PlatformImage};
 
 pub struct Subject {
@@ -14,6 +17,23 @@ pub struct Subject {
     /// The repository of its index.
     pub target: Remote,
     pub artifact: Artifact,
+}
+
+/// What a new pack keeps of the image's present one.
+#[derive(Default)]
+pub struct Earlier {
+    pub runs: Vec<Run>,
+    /// The files that differ from the last build's. They get frames of their own.
+    pub changed: Vec<Run>,
+    /// The pack itself, if it is to stay when the trace adds nothing, and to pass on its mark as inherited.
+    pub pack: Option<Descriptor>,
+}
+
+pub struct Recorded {
+    pub pack: Descriptor,
+    pub pages: usize,
+    /// The pages that the earlier recording lacked.
+    pub new_pages: usize,
 }
 
 impl Subject {
@@ -29,13 +49,32 @@ impl Subject {
         Ok(Self { origin, source, target, artifact })
     }
 
-    /// Gives the index a pack that has been pushed, and offers that to later builds.
-    pub async fn publish(&self, mut pack: Descriptor, inherited_pages: Option<usize>) -> Result<Descriptor> {
+    /// Adds a `trace` to an `earlier` recording, and publishes the pack. Its pages come from the registry.
+    pub async fn publish(&self, mut trace: Vec<Run>, earlier: Earlier) -> Result<Recorded> {
         let Self { origin, source, target, artifact } = self;
+        let index = Published::download(target, &artifact.layers).await?;
+        let tables = index.tables();
+        let had_reads = !trace.is_empty();
+        trace.retain(|run| tables.get(&run.blob).is_some_and(|table| run.pages.end <= table.pages()));
+        ensure!(
+            !trace.is_empty() || !had_reads,
+            "the image has been indexed differently since it started on this node"
+        );
+
+        let known_pages = packs::count_distinct(&earlier.runs);
+        let requests = interleave(earlier.runs, trace);
+        let pages = packs::count_distinct(&requests);
+        let new_pages = pages - known_pages;
+        if let Some(pack) = earlier.pack.clone().filter(|_| new_pages == 0) {
+            return Ok(Recorded { pack, pages, new_pages });
+        }
+
+        let mut pack = packs::make(origin, target, &artifact.layers, &index, requests, &earlier.changed).await?;
         let series = Series::new(origin.repository(), target.repository(), source.built_for().as_ref());
-        series.mark(&mut pack, inherited_pages);
+        series.mark(&mut pack, earlier.pack.as_ref().and_then(inherited_pages));
         let artifact = Artifact { pack: Some(pack.clone()), ..artifact.clone() };
+        // This offers the recording to later builds.
         target.note_recorded(&series, target.push_artifact(&source.image.document.descriptor, &artifact).await?).await;
-        Ok(pack)
+        Ok(Recorded { pack, pages, new_pages })
     }
 }
