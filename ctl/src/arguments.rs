@@ -87,6 +87,13 @@ pub enum Command {
         #[arg(long = "path", value_name = "P")]
         paths: Vec<String>,
     },
+    /// Download all of an image and keep it, so that it runs with no registry
+    #[command(after_help = "Example:\n  lazuli pin registry.example/app:1")]
+    Pin {
+        /// The image
+        #[arg(value_name = "REF")]
+        reference: Reference,
+    },
     /// Let a pinned image be culled again
     #[command(after_help = "Example:\n  lazuli unpin registry.example/app:1")]
     Unpin {

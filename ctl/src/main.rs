@@ -75,6 +75,7 @@ async fn run(arguments: Arguments, output: Output) -> Result<ExitCode> {
         Command::Pull(arguments) => pull::run(context, arguments).await,
         Command::Complete(arguments) => return node::complete(context, arguments).await,
         Command::Prefetch { reference, pin, paths } => node::prefetch(context, reference, pin, paths).await,
+        Command::Pin { reference } => node::prefetch(context, reference, true, Vec::new()).await,
         Command::Unpin { reference } => node::unpin(context, reference).await,
         Command::Ls => node::list(context).await,
         Command::Status => node::status(context).await,

@@ -6,8 +6,8 @@ use std::process::ExitCode;
 use anyhow::Result;
 use lazuli_registry::{Reference, text};
 use lazulid::api::{
-    Advice, CollectRequest, Collected, CompleteRequest, Completed, FullStatus, ListedImage, MountInfo, MountRequest,
-    PrefetchRequest, Progress, Recording, UnmountRequest, UnpinRequest, Warned,
+    Advice, CollectRequest, Collected, CompleteRequest, Completed, FullStatus, ImageReport, ListedImage, MountInfo,
+    MountRequest, PrefetchRequest, Progress, Recording, UnmountRequest, UnpinRequest, Warned,
 };
 
 use crate::arguments;
@@ -72,8 +72,8 @@ pub async fn unpin(context: &Context, reference: Reference) -> Result<()> {
 }
 
 pub async fn list(context: &Context) -> Result<()> {
-    let images: Vec<ListedImage> = context.daemon.get("/v1/images").await?;
-    let row = |listed: &ListedImage| {
+    let images: Vec<ImageReport> = context.daemon.get("/v1/images").await?;
+    let row = |ImageReport { listed, kept_by, .. }: &ImageReport| {
         let ListedImage { info: image, complete, index_mismatch, reused_bytes, .. } = listed;
         let mut notes =
             Vec::from_iter(index_mismatch.then(|| "FALSE INDEX: remove the image and pull it again".to_owned()));
@@ -90,9 +90,18 @@ pub async fn list(context: &Context) -> Result<()> {
             ["-", "-"].map(String::from)
         };
         let lazy = if image.lazy { "yes" } else { "no" }.into();
-        [text::escape(&image.reference), image.digest.hex()[..12].into(), lazy, contents, cached, notes.join(", ")]
+        let kept_by = if kept_by.is_empty() { "-".into() } else { kept_by.join(",") };
+        [
+            text::escape(&image.reference),
+            image.digest.hex()[..12].into(),
+            lazy,
+            contents,
+            cached,
+            kept_by,
+            notes.join(", "),
+        ]
     };
-    let head = ["IMAGE", "DIGEST", "LAZY", "SIZE", "CACHED", "NOTES"].map(String::from);
+    let head = ["IMAGE", "DIGEST", "LAZY", "SIZE", "CACHED", "KEPT BY", "NOTES"].map(String::from);
     context.output.print(&images, || table([head].into_iter().chain(images.iter().map(row))))
 }
 
@@ -141,7 +150,12 @@ pub async fn status(context: &Context) -> Result<()> {
 pub async fn collect(context: &Context, all: bool) -> Result<()> {
     let done: Collected = context.daemon.post("/v1/gc", &CollectRequest { all }).await?;
     context.output.print(&done, || {
-        let (blobs, images) = (count(done.blobs, "blob"), count(done.images, "image"));
-        format!("freed {} in {blobs}, and forgot {images}", size(done.freed_bytes))
+        let images = count(done.images, "unused image");
+        match (done.blobs, done.images) {
+            (0, 0) => "nothing can be freed; `lazuli ls` shows what keeps each image".into(),
+            (0, _) => format!("removed {images}, of which nothing was cached"),
+            (_, 0) => format!("freed {}", size(done.freed_bytes)),
+            _ => format!("freed {}, and removed {images}", size(done.freed_bytes)),
+        }
     })
 }

@@ -1,4 +1,7 @@
 //! The control API: HTTP and JSON on a root-only Unix socket. `docs/commands.md` lists the routes.
+//!
+//! A released struct with public fields cannot gain another, since programs may build it or take it apart. So a new key
+//! goes into a `non_exhaustive` struct that flattens the released one, as [`ImageReport`] does.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -84,7 +87,19 @@ pub struct ImageInfo {
     pub mounts: Vec<PathBuf>,
 }
 
-/// One element of the answer to `GET /v1/images`.
+/// One element of the answer to `GET /v1/images`. New keys are added here.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ImageReport {
+    /// The keys that release 0.2.0 has.
+    #[serde(flatten)]
+    pub listed: ListedImage,
+    /// What keeps all its layers in the cache, such as `container` or `pin`. Later releases may add further words.
+    #[serde(default)]
+    pub kept_by: Vec<String>,
+}
+
+/// An image with its state on the node. It is part of an [`ImageReport`].
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ListedImage {
     /// The image.

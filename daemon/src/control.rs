@@ -13,7 +13,7 @@ use lazuli_registry::Digest;
 
 use crate::answer::{Answer, with_progress};
 use crate::api::{
-    CollectRequest, Collected, FullStatus, ListedImage, MountInfo, MountRequest, PrefetchRequest, UnmountRequest,
+    CollectRequest, Collected, FullStatus, ImageReport, MountInfo, MountRequest, PrefetchRequest, UnmountRequest,
     UnpinRequest, Warned,
 };
 use crate::node::{Node, Reporter};
@@ -63,7 +63,7 @@ async fn status(State(reporter): State<Arc<Reporter>>) -> Answer<Json<FullStatus
     Ok(Json(reporter.status().await?))
 }
 
-async fn images(State(reporter): State<Arc<Reporter>>) -> Answer<Json<Vec<ListedImage>>> {
+async fn images(State(reporter): State<Arc<Reporter>>) -> Answer<Json<Vec<ImageReport>>> {
     Ok(Json(reporter.images().await?))
 }
 

@@ -22,6 +22,7 @@ mod logging;
 mod metrics;
 mod mount;
 mod node;
+mod retention;
 mod root;
 mod secrets;
 mod short_path;

@@ -29,7 +29,7 @@ pub struct Space {
     used: AtomicU64,
     /// What pinned images have yet to fetch.
     reserved: AtomicU64,
-    /// Wakes the culler.
+    /// Wakes the collector.
     pub pressure: Notify,
 }
 

@@ -19,7 +19,7 @@ const ROWS: [&[&str]; 9] = [
     &["frontend"],
     &["fill"],
     &["catalog", "mount", "space", "secrets", "containerd", "answer"],
-    &["api"],
+    &["api", "retention"],
     &["config", "root", "metrics", "sys", "kernel", "systemd", "task", "file_tree", "budget", "short_path", "unique"],
     &["timers"],
 ];
@@ -120,8 +120,12 @@ fn plans_have_no_lock_task_or_clock() {
     let mut plans = BTreeMap::new();
     read_modules(&Path::new(env!("CARGO_MANIFEST_DIR")).join("src/fill/plan"), Vec::new(), &mut plans);
     assert!(plans.len() > 4);
+    let mut retention = BTreeMap::new();
+    read_modules(&Path::new(env!("CARGO_MANIFEST_DIR")).join("src/retention"), Vec::new(), &mut retention);
+    plans.insert(vec!["retention".into()], retention[&vec!["plan".to_owned()]].clone());
     let forbidden =
-        Regex::new(r"tokio|parking_lot|Mutex|Atomic|std::(thread|fs|net)|Instant::now|\.elapsed\(|async ").unwrap();
+        Regex::new(r"tokio|parking_lot|Mutex|Atomic|std::(thread|fs|net)|(Instant|SystemTime)::now|\.elapsed\(|async ")
+            .unwrap();
     for (module, code) in plans {
         assert_eq!(forbidden.find(&code).map(|found| found.as_str()), None, "{module:?}");
     }

@@ -1,11 +1,16 @@
 //! The disk follows containerd's images.
 
+use std::panic::AssertUnwindSafe;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
 use lazuli_tests::containerd::Containerd;
 use lazuli_tests::cri::Kubelet;
 use lazuli_tests::daemon::Daemon;
 use lazuli_tests::layer::Files;
-use lazuli_tests::process::eventually;
+use lazuli_tests::process::{eventually, succeed};
 use lazuli_tests::registry::Registry;
+use lazuli_tests::{RUNTIME, setting};
+use serde_json::json;
 
 use crate::snapshotter::{Node, base, sandbox_image};
 
@@ -42,6 +47,59 @@ e2e! {
         shrinks_to(&daemon, 0);
         let is_empty = |name| daemon.root.join(name).read_dir().unwrap().next().is_none();
         eventually("the images are forgotten", || ["images", "indexes", "metadata", "sources"].into_iter().all(is_empty));
+    }
+
+    fn ls_says_what_keeps_an_image() {
+        let node = Node::with("");
+        let (reference, _) = publish(&node.registry, 1);
+        let is_kept_by = |owners: &[&str]| {
+            eventually(&format!("it is kept by {owners:?}"), || node.daemon.image(&reference)["kept_by"] == json!(owners));
+        };
+        node.daemon.run(&["prefetch", &reference]);
+        is_kept_by(&[]);
+        let root = node.daemon.mount(&reference);
+        node.daemon.run(&["pin", &reference]);
+        is_kept_by(&["mount", "pin"]);
+        node.daemon.unmount(&root);
+        node.daemon.run(&["unpin", &reference]);
+        node.pull(&reference);
+        is_kept_by(&["snapshot"]);
+        node.daemon.run(&["complete", &reference]);
+        is_kept_by(&["complete", "snapshot"]);
+        assert!(succeed(node.daemon.cli().arg("ls")).contains("  complete,snapshot  "));
+    }
+
+    fn gc_gives_the_same_result_beside_clients_that_poll_ls() {
+        let node = Node::with("");
+        let [pulled, prefetched] = [1, 2].map(|seed| node.registry.publish(&format!("i{seed}"), &[Files::new(seed, 2, 5000).tar().gzip()]));
+        node.pull(&pulled);
+        let round = || {
+            node.daemon.run(&["prefetch", &pulled]);
+            node.daemon.run(&["prefetch", &prefetched]);
+            [node.daemon.run(&["gc"]), node.daemon.run(&["gc", "--all"])].map(|done| [done["blobs"].clone(), done["images"].clone()])
+        };
+        let alone = round();
+        assert_eq!(json!(alone), json!([[1, 1], [1, 0]]));
+
+        let is_done = AtomicBool::new(false);
+        let poll = || {
+            let client = node.daemon.api_client();
+            let mut polls = 0;
+            while !is_done.load(Relaxed) {
+                RUNTIME.block_on(async { client.get("http://lazulid/v1/images").send().await?.error_for_status()?.bytes().await }).unwrap();
+                polls += 1;
+            }
+            polls
+        };
+        let rounds = setting("LAZULI_TEST_STEPS").parse().unwrap();
+        let (differing, polls) = std::thread::scope(|scope| {
+            let clients = [scope.spawn(poll), scope.spawn(poll), scope.spawn(poll)];
+            let differing = std::panic::catch_unwind(AssertUnwindSafe(|| (0..rounds).filter(|_| round() != alone).count()));
+            is_done.store(true, Relaxed);
+            (differing.unwrap(), clients.map(|client| client.join().unwrap()).iter().sum::<usize>())
+        });
+        println!("{differing} of {rounds} rounds differed, beside {polls} polls");
+        assert!(differing == 0 && polls > rounds);
     }
 
     fn a_removal_frees_nothing_that_is_pinned_mounted_or_prefetched_for_another_image() {

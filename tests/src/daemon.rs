@@ -234,6 +234,12 @@ impl Daemon {
         Some(rustix::net::sockopt::socket_peercred(socket).ok()?.pid.as_raw_nonzero().get().cast_unsigned())
     }
 
+    /// For requests to `http://lazulid/`, as a program that uses the control API makes them.
+    pub fn api_client(&self) -> reqwest::Client {
+        lazuli_registry::install_crypto();
+        reqwest::Client::builder().unix_socket(self.scratch.path("ctl.sock")).tls_certs_only([]).build().unwrap()
+    }
+
     pub fn cli(&self) -> Command {
         let mut command = Command::new(self.programs.join("lazuli"));
         command

@@ -1,8 +1,7 @@
 //! The record of one image: where it is, and which blobs make it up.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, OnceLock};
+use std::sync::OnceLock;
 
 use erofs_blob::pack::Run;
 use erofs_blob::{Hash, byte_offset};
@@ -14,15 +13,17 @@ use serde::{Deserialize, Serialize};
 
 use super::locations::Location;
 
-/// An image that the node knows. It is not forgotten while anything but the catalog holds it.
+/// An image that the node knows. Having one of these keeps nothing: for that, see `Catalog::own`.
 pub struct Image {
     pub id: Hash,
     pub identity: Identity,
     pub notes: Mutex<Notes>,
     /// The files of its C runtime, if this process has resolved it.
     pub runtime: OnceLock<Vec<Run>>,
-    /// Likewise, those that its index says its entry point reads.
+    /// The files that its index says its entry point reads, if this process has resolved it.
     pub start_files: Mutex<Vec<Run>>,
+    /// The serial number of its latest owner, which may have gone again.
+    pub(super) last_owner: Mutex<Option<u64>>,
 }
 
 /// What never changes about an image. A moved tag or a new index makes another record.
@@ -65,7 +66,7 @@ pub struct Layer {
 pub struct Notes {
     /// The references that last resolved to it.
     pub names: BTreeSet<String>,
-    /// Those of the names that a mount or a prefetch asked for. The others came from containerd, which may drop them.
+    /// The names that `mount` or `prefetch` was called with. Any other name came from containerd, which may drop it.
     #[serde(default)]
     pub asked_names: BTreeSet<String>,
     pub pinned: bool,
@@ -104,7 +105,14 @@ impl Identity {
 
 impl Image {
     pub fn new(id: Hash, identity: Identity, notes: Notes) -> Self {
-        Self { id, identity, notes: notes.into(), runtime: OnceLock::new(), start_files: Mutex::default() }
+        Self {
+            id,
+            identity,
+            notes: notes.into(),
+            runtime: OnceLock::new(),
+            start_files: Mutex::default(),
+            last_owner: Mutex::default(),
+        }
     }
 
     /// The layers that have a data blob, each blob once.
@@ -141,32 +149,24 @@ impl Image {
         self.identity.layers.iter().any(|layer| layer.blobs.layer == digest)
     }
 
+    /// The positions of all its layers.
+    pub fn positions(&self) -> std::ops::Range<usize> {
+        0..self.identity.layers.len()
+    }
+
+    /// The metadata key and the data key of each layer at these positions.
+    pub fn blobs(&self, positions: impl IntoIterator<Item = usize>) -> Vec<Hash> {
+        let layers = positions.into_iter().filter_map(|position| self.identity.layers.get(position));
+        layers.flat_map(|layer| [layer.metadata_key, layer.data_key]).collect()
+    }
+
+    /// Whether it has gained an owner since the table's next serial number was `serial`.
+    pub fn was_owned_since(&self, serial: u64) -> bool {
+        *self.last_owner.lock() >= Some(serial)
+    }
+
     /// Whether one of its blobs has this key.
     pub fn has(&self, key: Hash) -> bool {
         self.identity.layers.iter().any(|layer| layer.data_key == key || layer.metadata_key == key)
-    }
-}
-
-/// A snapshot's use of one layer of an image. The image is not forgotten, nor the blob freed, while this lives.
-pub struct LayerUse {
-    pub image: Arc<Image>,
-    pub position: usize,
-    pub(super) is_kept: AtomicBool,
-}
-
-impl LayerUse {
-    /// Protects the layer's blob from culling as well, as is due to a complete image.
-    pub fn keep(&self) {
-        self.is_kept.store(true, Relaxed);
-    }
-
-    pub fn is_top(&self) -> bool {
-        self.position + 1 == self.image.identity.layers.len()
-    }
-
-    /// The top layer stands for the whole image, whose pack fills all of its blobs.
-    pub(super) fn layers(&self) -> &[Layer] {
-        let layers = &self.image.identity.layers;
-        if self.is_top() { layers } else { layers.get(self.position..=self.position).unwrap_or_default() }
     }
 }

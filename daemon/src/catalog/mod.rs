@@ -1,4 +1,16 @@
 //! The durable records of known images. They let every kernel request be resolved without the network.
+//!
+//! An [`Image`] is one record. Its [`Identity`] never changes: the manifest, and for each layer its index and the keys of
+//! its blobs. Its [`Notes`] do: names, the pin, the pack. One manifest can have several records; [`LayerSet`] says why.
+//! Beside the records lie each layer's index and the EROFS metadata made from it, for as long as some record has the layer.
+//!
+//! A record stays while it has an owner, which [`Catalog::own`] adds. `retention` has the rules.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `locations` | every repository that is known to have a layer |
+//! | `stored` | the layers that containerd's content store has |
+//! | `file_lists` | each blob's files by their hashes, for reuse |
 
 mod file_lists;
 mod image;
@@ -18,16 +30,17 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 pub use self::file_lists::{Entry, FileLists};
-pub use self::image::{Identity, Image, Layer, LayerSet, LayerUse, Notes};
+pub use self::image::{Identity, Image, Layer, LayerSet, Notes};
 pub use self::locations::Location;
 use self::locations::Locations;
 use self::stored::StoredLayers;
 use crate::budget::Budget;
+use crate::retention::{self, Owner, Owners, Ownership};
 use crate::root::{self, Dir, Durability, Root};
 use crate::unique::without_repeats;
 
 #[derive(Serialize, Deserialize)]
-struct Record {
+struct StoredImage {
     #[serde(flatten)]
     identity: Identity,
     #[serde(flatten)]
@@ -53,10 +66,10 @@ pub struct Catalog {
     pub stored: StoredLayers,
     /// For decoding the indexes of all images.
     pub decoding: Budget,
+    pub owners: Arc<Owners>,
     root: Root,
     images: Mutex<HashMap<Hash, Arc<Image>>>,
     locations: Locations,
-    uses: Mutex<Vec<Weak<LayerUse>>>,
     /// By the digest of the layer's index.
     just_checked: Mutex<HashMap<Digest, Weak<JustChecked>>>,
     /// Held across changes on disk, so that lookups never wait for the disk.
@@ -69,7 +82,7 @@ impl Catalog {
         for name in root.list(Dir::Images)? {
             let path = root.entry(Dir::Images, &name);
             match (name.parse(), root::read_json(&path)) {
-                (Ok(id), Ok(Record { identity, notes })) => {
+                (Ok(id), Ok(StoredImage { identity, notes })) => {
                     images.insert(id, Arc::new(Image::new(id, identity, notes)));
                 }
                 // Only a record that nothing depends on yet is ever written without a sync.
@@ -85,7 +98,7 @@ impl Catalog {
             root,
             images: images.into(),
             just_checked: Mutex::default(),
-            uses: Mutex::default(),
+            owners: Arc::default(),
             writing: Mutex::new(()),
         })
     }
@@ -112,29 +125,32 @@ impl Catalog {
         layers.find(|layer| layer.data_key == key || layer.metadata_key == key).cloned()
     }
 
-    pub fn use_layer(&self, image: Arc<Image>, position: usize) -> Arc<LayerUse> {
-        let (new, mut uses) = (Arc::new(LayerUse { image, position, is_kept: false.into() }), self.uses.lock());
-        uses.retain(|other| other.strong_count() > 0);
-        uses.push(Arc::downgrade(&new));
-        new
+    /// Makes `owner` one of the image and of its layers at `positions`. Fails if the image has been forgotten.
+    pub fn own(&self, image: &Image, owner: Owner, positions: impl IntoIterator<Item = usize>) -> Result<Ownership> {
+        // `forget` takes this lock too, so it either sees the new owner or has removed the record already.
+        let images = self.images.lock();
+        let image = images.get(&image.id).context("the image has just been removed from the cache; try again")?;
+        let ownership = self.owners.add(retention::Entry { owner, image: image.id, blobs: image.blobs(positions) });
+        *image.last_owner.lock() = Some(ownership.serial());
+        Ok(ownership)
     }
 
-    /// The keys of the blobs that snapshots use, or that a pull under way is about to.
-    pub fn keys_in_use(&self) -> HashSet<Hash> {
-        let uses: Vec<_> = self.uses.lock().iter().filter_map(Weak::upgrade).collect();
-        uses.iter().flat_map(|used| used.layers()).flat_map(|layer| [layer.data_key, layer.metadata_key]).collect()
-    }
-
-    /// The keys of the data blobs that must not be culled while their snapshots exist.
-    pub fn kept_keys(&self) -> HashSet<Hash> {
-        let uses: Vec<_> = self.uses.lock().iter().filter_map(Weak::upgrade).collect();
-        let kept = uses.iter().filter(|used| used.is_kept.load(std::sync::atomic::Ordering::Relaxed));
-        kept.filter_map(|used| Some(used.image.identity.layers.get(used.position)?.data_key)).collect()
-    }
-
-    /// Whether a snapshot uses the image's top layer.
-    pub fn is_unpacked(&self, image: &Image) -> bool {
-        self.uses.lock().iter().filter_map(Weak::upgrade).any(|used| used.image.id == image.id && used.is_top())
+    /// Every record, as the rules of retention see it. It blocks.
+    pub fn for_retention(&self) -> Vec<retention::plan::Image> {
+        let describe = |image: Arc<Image>| {
+            let last_used = self.last_used(&image);
+            let notes = image.notes.lock();
+            retention::plan::Image {
+                id: image.id,
+                manifest: image.identity.manifest,
+                blobs: image.blobs(image.positions()),
+                last_used,
+                is_pinned: notes.pinned,
+                is_for_containerd: notes.pulled,
+                needs_secret: notes.needs_secret,
+            }
+        };
+        self.select(|_| true).into_iter().map(describe).collect()
     }
 
     /// Every known copy of a layer: those of the images that were used last, then those that were noted last.
@@ -166,34 +182,39 @@ impl Catalog {
         let new = || Arc::new(JustChecked { table: files.table, metadata_key: layer.metadata_key });
         let checked = self.just_checked(layer).unwrap_or_else(new);
         let mut just_checked = self.just_checked.lock();
-        just_checked.retain(|_, layer| layer.strong_count() > 0);
+        just_checked.retain(|_, earlier| earlier.upgrade().is_some());
         just_checked.insert(layer.blobs.index.digest, Arc::downgrade(&checked));
         Ok(checked)
     }
 
-    /// Records an image whose layers' files are stored.
-    pub fn add(&self, identity: Identity) -> Result<Arc<Image>> {
+    /// Records an image whose layers' files are stored, and makes `owner` one of all its layers.
+    pub fn add(&self, identity: Identity, owner: Owner) -> Result<(Arc<Image>, Ownership)> {
         let _writing = self.writing.lock();
         let id = identity.id();
-        if let Some(known) = self.get(id) {
-            return Ok(known);
-        }
-        let image = Arc::new(Image::new(id, identity, Notes::default()));
-        self.store(&image, Notes::default(), Durability::Crash)?;
-        self.images.lock().insert(id, image.clone());
-        Ok(image)
+        let image = match self.get(id) {
+            Some(known) => known,
+            None => {
+                let image = Arc::new(Image::new(id, identity, Notes::default()));
+                self.store(&image, Notes::default(), Durability::Crash)?;
+                self.images.lock().insert(id, image.clone());
+                image
+            }
+        };
+        let ownership = self.own(&image, owner, image.positions())?;
+        Ok((image, ownership))
     }
 
-    /// Changes an image's notes.
+    /// Changes an image's notes. A record that has been forgotten is not written again.
     pub fn update(&self, image: &Image, change: impl FnOnce(&mut Notes)) -> Result<()> {
         let _writing = self.writing.lock();
+        let Some(image) = self.get(image.id) else { return Ok(()) };
         let before = image.notes.lock().clone();
         let mut notes = before.clone();
         change(&mut notes);
         if notes != before {
             // An image without notes is new. Its start need not wait for the disk, since `sync` follows.
             let durability = if before == Notes::default() { Durability::Crash } else { Durability::PowerLoss };
-            self.store(image, notes.clone(), durability)?;
+            self.store(&image, notes.clone(), durability)?;
             *image.notes.lock() = notes;
         }
         Ok(())
@@ -269,7 +290,7 @@ impl Catalog {
         }
     }
 
-    /// The path of a layer's EROFS image. One that is missing, damaged, or without a UUID as the first release wrote
+    /// The path of a layer's EROFS image. One that is missing, damaged, or without a UUID as release 0.1.0 wrote
     /// them, is made again from the index.
     pub fn metadata(&self, layer: &Layer) -> Result<PathBuf> {
         let path = self.root.entry(Dir::Metadata, layer.metadata_key);
@@ -280,7 +301,7 @@ impl Catalog {
         let mut bytes = LayerIndex::decode(&self.index(layer.blobs.index.digest)?)?.metadata()?;
         ensure!(Hash::metadata_key(&bytes) == layer.metadata_key, "the index no longer yields {}", path.display());
         erofs_blob::set_uuid(&mut bytes, layer.metadata_key);
-        // On a full disk, the first release's file is better than no mount.
+        // On a full disk, the file of release 0.1.0 is better than no mount.
         let is_usable = || fs::read(&path).is_ok_and(|old| Hash::metadata_key(&old) == layer.metadata_key);
         match root::write(&path, &bytes, Durability::Crash) {
             Err(error) if !is_usable() => Err(error),
@@ -288,14 +309,16 @@ impl Catalog {
         }
     }
 
-    /// Forgets the unpinned images that nothing holds and that satisfy `stale`, and deletes the files that no other
-    /// needs. Returns how many there were.
-    pub fn forget(&self, stale: impl Fn(&Image) -> bool) -> Result<usize> {
+    /// Forgets these images, but for any that has gained an owner since the serial number `planned_at`. Deletes the files
+    /// that no remaining image needs. Returns how many images have gone.
+    pub fn forget(&self, ids: &[Hash], planned_at: u64) -> Result<usize> {
         let _writing = self.writing.lock();
-        let unused = |image: &mut Arc<Image>| Arc::strong_count(image) == 1 && !image.is_pinned();
-        let gone: Vec<_> = self.images.lock().extract_if(|_, image| unused(image) && stale(image)).collect();
+        let may_go = |id: &Hash, image: &mut Arc<Image>| ids.contains(id) && !image.was_owned_since(planned_at);
+        let gone: Vec<_> = self.images.lock().extract_if(may_go).collect();
         for (id, _) in &gone {
-            fs::remove_file(self.root.entry(Dir::Images, id)).ok();
+            if let Err(error) = fs::remove_file(self.root.entry(Dir::Images, id)) {
+                tracing::warn!(%id, %error, "cannot delete an image's record");
+            }
         }
         let kept = self.select(|_| true);
         let layers = kept.iter().flat_map(|image| &image.identity.layers);
@@ -342,7 +365,7 @@ impl Catalog {
     fn store(&self, image: &Image, notes: Notes, durability: Durability) -> Result<()> {
         root::write_json(
             &self.root.entry(Dir::Images, image.id),
-            &Record { identity: image.identity.clone(), notes },
+            &StoredImage { identity: image.identity.clone(), notes },
             durability,
         )
     }

@@ -11,7 +11,7 @@ use crate::config::Config;
 use crate::fill::{Blobs, Hints, LayerDownloads, Links, Reads, SourceFinder, Trace, Traces, Traffic};
 use crate::frontend::{Inherited, Selected, Selector};
 use crate::metrics::Metrics;
-use crate::node::{Culler, Holds, Layers, Node, Reporter, Resolver, Starts};
+use crate::node::{Collector, Holds, Layers, Node, Reporter, Resolver, Starts, Usage};
 use crate::root::Root;
 use crate::secrets::Secrets;
 use crate::snapshotter::{Filling, Snapshotter};
@@ -103,24 +103,27 @@ impl Wiring {
             reuse,
         ));
         let layers = Layers::adopt(root.clone(), catalog.clone(), frontend.clone(), resumed).await?;
-        let holds = Arc::new(Holds::new(
-            layers,
-            starts,
-            catalog.clone(),
-            resolver.clone(),
-            space.clone(),
-            traffic.clone(),
-            trace.is_some(),
-        ));
+        starts.set_hides_hits(layers.hides_hits());
+        let holds =
+            Arc::new(Holds::new(layers, starts, catalog.clone(), resolver.clone(), traffic.clone(), trace.is_some()));
         let blobs = frontend.blobs().clone();
-        let culler = Culler::new(catalog.clone(), blobs.clone(), space.clone(), metrics.clone());
-        let node = Node::start(root.clone(), catalog.clone(), frontend, resolver.clone(), holds.clone(), culler, trace)
-            .await?;
+        let usage = Arc::new(Usage {
+            catalog: catalog.clone(),
+            blobs: blobs.clone(),
+            space: space.clone(),
+            metrics: metrics.clone(),
+        });
+        let collector = Collector::new(usage.clone(), holds.clone(), resolver.pulled.clone());
+        let node =
+            Node::start(root.clone(), catalog.clone(), frontend, resolver.clone(), holds.clone(), collector, trace)
+                .await?;
 
         let downloads = LayerDownloads { client: client.clone(), links, traffic, metrics: metrics.clone() };
-        let (snapshotter_socket, filling) = (config.snapshotter_socket(), Filling { blobs, space, downloads });
+        let snapshotter_socket = config.snapshotter_socket();
+        let filling = Filling { blobs, space, downloads };
         let snapshotter = Snapshotter::start(root, config, catalog, secrets, resolver, holds, filling).await?;
-        let reporter = Arc::new(Reporter { node: node.clone(), client, metrics, snapshotter_socket, passed_over });
+        let reporter =
+            Arc::new(Reporter { node: node.clone(), usage, client, metrics, snapshotter_socket, passed_over });
         node.start_background_work().await;
         Ok(Services { node, reporter, snapshotter })
     }

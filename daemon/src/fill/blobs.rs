@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::Result;
 use bytes::Bytes;
 use erofs_blob::{Hash, Table};
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 use rangemap::RangeSet;
 
 use super::blob::{Blob, Loaded, Reads};
@@ -35,6 +35,9 @@ pub struct Blobs {
     loaded: Arc<Loaded>,
     /// Held while a blob is loaded, opened or culled, which waits for the disk; `loaded` is only ever held briefly.
     changing: Mutex<()>,
+    /// Counting a blob's pages opens its file, which would look like a use to a cull. So a cull waits for the counts that
+    /// are under way. It does so before it takes `changing`, since on fanotify a count can cause a load.
+    counting: RwLock<()>,
     /// The pages of zeros in blobs that are not loaded. Finding them takes the blob's table.
     zeros: Mutex<HashMap<Hash, RangeSet<u32>>>,
 }
@@ -59,6 +62,7 @@ impl Blobs {
                 reads,
                 loaded: Arc::default(),
                 changing: Mutex::new(()),
+                counting: RwLock::new(()),
                 zeros: Mutex::default(),
             }
         })
@@ -135,6 +139,7 @@ impl Blobs {
 
     /// Like [`Blobs::cached_pages`], but it may stop counting once it has found `enough`.
     pub fn count_up_to(&self, key: Hash, pages: u32, enough: u32) -> u32 {
+        let _counting = self.counting.read();
         if let Some(blob) = self.loaded(key) {
             return blob.cached_pages();
         }
@@ -157,8 +162,9 @@ impl Blobs {
         zeros
     }
 
-    /// Removes a blob from the cache, unless it is in use.
+    /// Removes a blob from the cache, unless the daemon or the kernel still has its file open.
     pub fn cull(&self, key: Hash) -> Result<bool> {
+        let _counting = self.counting.write();
         let _changing = self.changing.lock();
         Ok(self.loaded(key).is_none() && self.reuse.cull(key, || self.cache.cull(key))?)
     }

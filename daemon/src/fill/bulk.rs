@@ -1,4 +1,4 @@
-//! Work that nobody waits for: prefetch and background completion.
+//! Work that nobody waits for: prefetching, and filling in the background.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -16,6 +16,7 @@ use super::fetch::Fetch;
 use super::plan::bulk::connections;
 use super::store::count;
 use crate::metrics::Cause;
+use crate::task::Participant;
 
 /// A prefetch was asked for, so readers that never pause slow it down but do not stop it.
 const MAX_PREFETCH_YIELD: Duration = Duration::from_secs(1);
@@ -37,7 +38,7 @@ impl Blob {
     }
 
     /// Fetches the rest of the blob whenever the node is quiet, for as long as that takes.
-    pub async fn complete(self: Arc<Self>) {
+    pub async fn fill_in_background(self: Arc<Self>) {
         let all = RangeSet::from_iter(std::iter::once(0..self.pages));
         if self.missing(&all) == 0 {
             return;
@@ -47,7 +48,7 @@ impl Blob {
         self.search_thoroughly().await;
         let mut failures = 0;
         while let Err(error) = self.fill(&all, Cause::Background).await {
-            tracing::debug!(blob = %self.key, %error, "background completion pauses");
+            tracing::debug!(blob = %self.key, %error, "background fetching pauses");
             sleep(BACKOFF.with_jitter(failures)).await;
             failures += 1;
         }
@@ -60,8 +61,8 @@ impl Blob {
     }
 
     /// Keeps background work from fetching this blob while the result lives, since its whole layer is coming.
-    pub fn expect_layer(&self) -> Arc<()> {
-        self.layer_downloads.clone()
+    pub fn expect_layer(&self) -> Participant {
+        self.layer_downloads.join()
     }
 
     /// Writes the next pages of a whole layer, which the caller has checked against this blob's hashes. It blocks.
@@ -126,7 +127,7 @@ impl Blob {
         if self.sources.current().is_unhealthy() && !self.is_stored() {
             bail!("the registry is unhealthy");
         }
-        if Arc::strong_count(&self.layer_downloads) > 1 {
+        if !self.layer_downloads.is_empty() {
             bail!("the whole layer is being downloaded");
         }
         self.check_room(missing)

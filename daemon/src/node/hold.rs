@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use erofs_blob::Hash;
 use futures_util::future;
 use parking_lot::Mutex;
-use tokio::sync::{oneshot, watch};
+use tokio::sync::watch;
 
 use super::layers::{Layers, MountedLayer};
 use super::resolve::Resolver;
@@ -16,34 +16,38 @@ use super::starts::{StartUse, Starts};
 use crate::catalog::{Catalog, Image, Layer};
 use crate::fill::{Blob, Blobs, OpenPack, PackStream, Traffic};
 use crate::mount::{SmallReadahead, preload};
-use crate::space::Space;
-use crate::task::{Owned, blocking};
+use crate::retention::{Owner, Ownership};
+use crate::task::{Owned, blocking, uncancelled};
 
 /// A start that never goes quiet gets the kernel's usual readahead back after this long.
 const LONGEST_START: Duration = Duration::from_secs(60);
 /// 256 MiB. A layer with this much in long runs holds a model, and keeps the usual readahead.
 const MODEL_PAGES: usize = 65536;
 
-/// Keeps some of an image's layers mounted and safe from culling. Give it back with [`Holds::release`].
+/// Keeps some of an image's layers mounted and safe from culling.
+///
+/// Once it is dropped, the collector unmounts them. [`Holds::release`] waits for that, and first ends the hold's trace.
 pub struct Hold {
     pub image: Arc<Image>,
     pub layers: Vec<Arc<MountedLayer>>,
     warmup: Option<Arc<Warmup>>,
     background: Vec<Owned>,
     start: Option<StartUse>,
+    _ownership: Ownership,
 }
 
 /// The start of an image that has a pack, shared by all holds that begin during it.
 struct Warmup {
-    /// The task's hold on the layers, which it gives up when the start is over.
-    layers: Arc<Mutex<Vec<Arc<MountedLayer>>>>,
+    /// Keeps all the image's layers mounted, until the start is over or its last hold ends.
+    ownership: Arc<Mutex<Option<Ownership>>>,
     over: watch::Receiver<()>,
     _task: Owned,
 }
 
 impl Drop for Warmup {
     fn drop(&mut self) {
-        self.layers.lock().clear();
+        // The task ends only a moment later, and the sweep that follows a release must not find it as an owner.
+        self.ownership.lock().take();
     }
 }
 
@@ -55,6 +59,7 @@ impl Hold {
     /// Returns once the pack has landed and the start has gone quiet.
     pub async fn warmed(&self) {
         if let Some(warmup) = &self.warmup {
+            // Nothing is ever sent: the error that the sender is gone is the signal.
             warmup.over.clone().changed().await.ok();
         }
     }
@@ -66,7 +71,6 @@ pub struct Holds {
     pub starts: Arc<Starts>,
     catalog: Arc<Catalog>,
     resolver: Arc<Resolver>,
-    space: Arc<Space>,
     traffic: Arc<Traffic>,
     /// A daemon that records a start must see every page that the start needs, so it applies no pack.
     is_recording: bool,
@@ -79,11 +83,10 @@ impl Holds {
         starts: Arc<Starts>,
         catalog: Arc<Catalog>,
         resolver: Arc<Resolver>,
-        space: Arc<Space>,
         traffic: Arc<Traffic>,
         is_recording: bool,
     ) -> Self {
-        Self { layers, starts, catalog, resolver, space, traffic, is_recording, warmups: Mutex::default() }
+        Self { layers, starts, catalog, resolver, traffic, is_recording, warmups: Mutex::default() }
     }
 
     pub fn allows_background(&self) -> bool {
@@ -91,42 +94,39 @@ impl Holds {
     }
 
     /// Lets the rest of a hold's layers arrive whenever the node is quiet, unless that is turned off.
-    pub fn complete_in_background(&self, hold: &mut Hold) {
-        let blobs = hold.blobs().into_iter().filter(|_| self.traffic.allows_background());
-        hold.background = blobs.map(|blob| Owned::spawn(blob.complete())).collect();
+    pub fn fill_in_background(&self, hold: &mut Hold) {
+        if self.traffic.allows_background() {
+            hold.background = hold.blobs().into_iter().map(|blob| Owned::spawn(blob.fill_in_background())).collect();
+        }
     }
 
-    /// Mounts the image's layers at `positions`.
+    /// Mounts the image's layers at `positions` for `owner`.
     pub async fn acquire(
         self: &Arc<Self>,
         image: &Arc<Image>,
+        owner: Owner,
         positions: impl IntoIterator<Item = usize>,
     ) -> Result<Hold> {
-        let layers: Vec<_> =
-            positions.into_iter().filter_map(|position| image.identity.layers.get(position).cloned()).collect();
-        let (this, image, (sender, receiver)) = (self.clone(), image.clone(), oneshot::channel());
-        // A mount that is under way must be seen to its end even if the caller goes, or nothing would unmount it.
-        tokio::spawn(async move {
-            if let Err(unclaimed) = sender.send(this.mount(&image, layers).await) {
-                this.release(unclaimed).await;
-            }
-        });
-        receiver.await?
+        let positions = Vec::from_iter(positions);
+        let ownership = self.catalog.own(image, owner, positions.iter().copied())?;
+        let layers = positions.iter().filter_map(|&position| image.identity.layers.get(position).cloned()).collect();
+        // A mount that is under way must be seen to its end even if the caller goes, or nothing would know of it.
+        uncancelled(self.clone().mount(image.clone(), layers, ownership)).await
     }
 
-    async fn mount(&self, image: &Arc<Image>, layers: Vec<Layer>) -> Result<Hold> {
+    async fn mount(self: Arc<Self>, image: Arc<Image>, layers: Vec<Layer>, ownership: Ownership) -> Result<Hold> {
         let layers = match self.layers.acquire(&layers).await {
             Ok(layers) => layers,
             // An index on disk may be missing or damaged, and the registry has it.
-            Err(error) => match self.resolver.repair(image).await {
+            Err(error) => match self.resolver.repair(&image).await {
                 Ok(()) => self.layers.acquire(&layers).await,
                 Err(_) => Err(error),
             }
-            .with_context(|| format!("cannot mount {}", image.name()))?,
+            .with_context(|| format!("cannot mount the layers of {}", image.name()))?,
         };
-        self.catalog.touch(image);
-        self.resolver.reuse.list_later(image);
-        Ok(Hold { image: image.clone(), layers, warmup: None, background: Vec::new(), start: None })
+        self.catalog.touch(&image);
+        self.resolver.reuse.list_later(&image);
+        Ok(Hold { image, layers, warmup: None, background: Vec::new(), start: None, _ownership: ownership })
     }
 
     /// Gets ready for the image to be started: its pack, which `pack` may have begun to fetch, is applied.
@@ -139,6 +139,7 @@ impl Holds {
             Blob::expect_start(&hold.blobs(), &image.start_files.lock().clone());
             return Ok(());
         };
+        let ownership = self.catalog.own(&image, Owner::Job, image.positions())?;
         let layers = self.layers.acquire(&image.identity.layers).await?;
 
         let mut warmups = self.warmups.lock();
@@ -156,8 +157,10 @@ impl Holds {
         let opened = is_needed.then(|| pack.unwrap_or_else(|| self.resolver.pack(&image, &descriptor)).open(blobs));
         let to_preload = self.layers.to_preload(&layers);
 
-        let (layers, (running, over)) = (Arc::new(Mutex::new(layers)), watch::channel(()));
-        let (this, held) = (self.clone(), layers.clone());
+        let ownership = Arc::new(Mutex::new(Some(ownership)));
+        let (running, over) = watch::channel(());
+        let this = self.clone();
+        let task_ownership = ownership.clone();
         let task = Owned::spawn(async move {
             if let Some(opened) = opened {
                 let catalog = this.catalog.clone();
@@ -178,10 +181,11 @@ impl Holds {
                 }
             }
             this.traffic.settled(LONGEST_START).await;
-            drop((small_readahead, std::mem::take(&mut *held.lock()), running));
-            tokio::spawn(async move { this.release([]).await });
+            drop(small_readahead);
+            task_ownership.lock().take();
+            drop(running);
         });
-        let warmup = hold.warmup.insert(Arc::new(Warmup { layers, over, _task: task }));
+        let warmup = hold.warmup.insert(Arc::new(Warmup { ownership, over, _task: task }));
         warmups.insert(hold.image.id, Arc::downgrade(warmup));
         Ok(())
     }
@@ -191,13 +195,13 @@ impl Holds {
     pub fn note_start(&self, holds: &mut [Hold], image: Option<&Image>, container: bool) {
         let layers = Vec::from_iter(holds.iter().flat_map(|hold| hold.layers.iter().cloned()));
         if let Some(hold) = holds.first_mut() {
-            hold.start = self.starts.begin(image, &layers, container, self.layers.hides_hits());
+            hold.start = self.starts.begin(image, &layers, container);
         }
     }
 
-    /// Ends holds, unmounts what nothing else uses, and has the culler look at what that has freed.
+    /// Ends holds, and returns once the layers that nothing else uses are unmounted and synced.
     ///
-    /// It goes on if the caller stops waiting, since nothing else would unmount those layers.
+    /// This goes on if the caller stops waiting, so that no sweep is left half done.
     pub async fn release(self: &Arc<Self>, holds: impl IntoIterator<Item = Hold>) {
         let this = self.clone();
         let holds = Vec::from_iter(holds);
@@ -216,7 +220,6 @@ impl Holds {
         }
         future::join_all(tasks.into_iter().map(Owned::stop)).await;
         self.layers.sweep().await;
-        self.space.pressure.notify_one();
         crate::sys::trim_memory();
     }
 }

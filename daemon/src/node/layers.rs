@@ -1,4 +1,4 @@
-//! The layers' EROFS mounts. Each is shared by all that contain the layer, and lasts while one of them holds it.
+//! The layers' EROFS mounts. Each is shared by all that contain the layer, and lasts while an owner needs it mounted.
 
 use std::collections::HashMap;
 use std::path::PathBuf;
@@ -15,6 +15,7 @@ use crate::catalog::{Catalog, Layer};
 use crate::fill::Blob;
 use crate::frontend::{Frontend, Kind, Mountable};
 use crate::mount::{self, Erofs, SmallReadahead, Step, helper, preload, table, unmount};
+use crate::retention::plan;
 use crate::root::{Dir, Root};
 use crate::task::blocking;
 
@@ -45,7 +46,7 @@ impl MountedLayer {
         }
     }
 
-    pub fn is_complete(&self) -> bool {
+    pub fn is_fully_cached(&self) -> bool {
         self.blob.as_ref().is_none_or(|blob| blob.has_all())
     }
 
@@ -55,10 +56,13 @@ impl MountedLayer {
         Some(preload::Layer { mountpoint: self.path.clone(), metadata, blob: blob.key, pages: blob.pages })
     }
 
-    /// All starts on the layer share it.
+    /// Makes the kernel's readahead small while the result lives. All starts on the layer share one.
     pub fn small_readahead(&self) -> Option<Arc<SmallReadahead>> {
-        let (setting, mut shared) =
-            (self.readahead.lock().clone().filter(|_| !self.is_complete())?, self.small_readahead.lock());
+        let setting = self.readahead.lock().clone()?;
+        if self.is_fully_cached() {
+            return None;
+        }
+        let mut shared = self.small_readahead.lock();
         let small = shared.upgrade().unwrap_or_else(|| SmallReadahead::new(&self.path, &setting).into());
         *shared = Arc::downgrade(&small);
         Some(small)
@@ -70,6 +74,8 @@ pub struct Layers {
     catalog: Arc<Catalog>,
     frontend: Arc<dyn Frontend>,
     mounted: tokio::sync::Mutex<HashMap<Hash, Arc<MountedLayer>>>,
+    /// Held during a sweep, so that one which finds nothing left to unmount still returns only when that is done.
+    sweeping: tokio::sync::Mutex<()>,
     /// The daemon is stopping, and has decided whether the kernel's descriptor is kept.
     is_closed: AtomicBool,
     /// The layers whose mounts could not be taken over.
@@ -80,8 +86,10 @@ impl Layers {
     /// Takes over the mounts of an earlier process. Those that can no longer be served are detached, so that nothing
     /// new uses them, and reported as lost.
     pub async fn adopt(root: Root, catalog: Arc<Catalog>, frontend: Arc<dyn Frontend>, resumed: bool) -> Result<Self> {
-        let (mounts, blobs) = (table::read()?, frontend.blobs());
-        let (mut mounted, mut lost) = (HashMap::new(), Vec::new());
+        let mounts = table::read()?;
+        let blobs = frontend.blobs();
+        let mut mounted = HashMap::new();
+        let mut lost = Vec::new();
         let mut unusable = Vec::new();
         let cached: Vec<Hash> = blobs.list()?.into_iter().map(|(key, _)| key).collect();
         for name in root.list(Dir::Layers)? {
@@ -123,7 +131,15 @@ impl Layers {
         for note in root.list(Dir::Layers)?.into_iter().filter(|name| name.contains('.')) {
             std::fs::remove_file(root.entry(Dir::Layers, note)).ok();
         }
-        let layers = Self { root, catalog, frontend, mounted: mounted.into(), is_closed: false.into(), lost };
+        let layers = Self {
+            root,
+            catalog,
+            frontend,
+            mounted: mounted.into(),
+            sweeping: Default::default(),
+            is_closed: false.into(),
+            lost,
+        };
         if !layers.lost.is_empty() {
             tracing::error!(
                 images = ?layers.lost_images(),
@@ -145,7 +161,7 @@ impl Layers {
         images.iter().map(|image| image.name()).collect()
     }
 
-    /// Mounts those of `layers` that are not mounted. It needs no network.
+    /// Mounts those of `layers` that are not mounted. It needs no network. The caller must own them already.
     pub async fn acquire(&self, layers: &[Layer]) -> Result<Vec<Arc<MountedLayer>>> {
         self.frontend.health().check()?;
         let mut mounted = self.mounted.lock().await;
@@ -207,7 +223,7 @@ impl Layers {
 
     /// Those of `layers` whose cached pages are worth reading ahead of a container.
     pub fn to_preload(&self, layers: &[Arc<MountedLayer>]) -> Vec<preload::Layer> {
-        let lazy = layers.iter().filter(|layer| !self.hides_hits() && !layer.is_complete());
+        let lazy = layers.iter().filter(|layer| !self.hides_hits() && !layer.is_fully_cached());
         let mut room = PRELOADED_METADATA;
         let fits = |layer: &preload::Layer| {
             let left = layer.metadata.metadata().ok().and_then(|file| room.checked_sub(file.len()));
@@ -217,11 +233,15 @@ impl Layers {
         lazy.filter_map(|layer| layer.describe(&self.root)).filter(fits).collect()
     }
 
-    /// Unmounts the layers that nothing holds.
+    /// Unmounts the layers that no owner needs mounted, and syncs their blobs.
     pub async fn sweep(&self) {
+        let _sweeping = self.sweeping.lock().await;
         let mut mounted = self.mounted.lock().await;
-        let idle: Vec<_> =
-            mounted.extract_if(|_, layer| Arc::strong_count(layer) == 1).map(|(_, layer)| layer).collect();
+        let idle = plan::unmount(mounted.keys().copied(), &self.catalog.owners.entries());
+        let idle: Vec<_> = idle.iter().filter_map(|key| mounted.remove(key)).collect();
+        if idle.is_empty() {
+            return;
+        }
         let paths: Vec<_> = idle.iter().map(|layer| layer.path.clone()).collect();
         paths.iter().for_each(|path| SmallReadahead::restore(path));
         let detached = unmount::remove(paths).await;
@@ -233,6 +253,8 @@ impl Layers {
         for blob in idle.iter().filter_map(|layer| layer.blob.as_ref()) {
             blob.flush().await;
         }
+        drop(idle);
+        crate::sys::trim_memory();
     }
 
     /// Mounts nothing from now on. A later mount could outlive the kernel's descriptor, and on fanotify give zeros.

@@ -1,16 +1,18 @@
 //! `lazuli ls`: one row for each name of each image, in containerd or not.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use lazuli_registry::artifact::inherited_pages;
 
-use super::cull::Culler;
 use super::pulled::{Completeness, Pulled};
 use super::resolve::NO_INDEX;
 use super::starts::Starts;
-use crate::api::{Advice, ImageInfo, ListedImage, MountInfo, Recording, StartInfo};
-use crate::catalog::{Catalog, Image, LayerSet};
+use super::usage::Usage;
+use crate::api::{Advice, ImageInfo, ImageReport, ListedImage, MountInfo, Recording, StartInfo};
+use crate::catalog::{Image, LayerSet};
+use crate::retention::plan::BlobOwners;
+use crate::retention::{Entry, Owner};
 
 /// A recorded start that causes this many requests has strayed from its recording.
 const STRAY_MISSES: u64 = 8;
@@ -19,12 +21,15 @@ const LONG_WAIT_SECONDS: f64 = 1.0;
 
 /// The rows, by name and digest. It blocks.
 pub fn list(
-    catalog: &Catalog,
-    culler: &Culler,
+    usage: &Usage,
     starts: &Starts,
     mut pulled: Vec<Pulled>,
     mounts: Vec<(Arc<Image>, MountInfo)>,
-) -> Vec<ListedImage> {
+) -> Vec<ImageReport> {
+    let catalog = &usage.catalog;
+    let all_records = catalog.for_retention();
+    let entries = catalog.owners.entries();
+    let owners = BlobOwners::new(&all_records, &entries);
     // Of several namespaces with one image, the least complete is shown.
     pulled.sort_by_key(|image| image.completeness);
     let describe = |image: &Image| ImageInfo {
@@ -33,7 +38,7 @@ pub fn list(
         lazy: true,
         reason: None,
         size_bytes: image.size(),
-        cached_bytes: culler.cached_bytes(image),
+        cached_bytes: usage.cached_bytes(image),
         download_bytes: image.identity.layers.iter().map(|layer| layer.size).sum(),
         pinned: image.is_pinned(),
         mounts: Vec::new(),
@@ -74,7 +79,7 @@ pub fn list(
             let asked = Vec::from_iter(image.notes.lock().asked_names.iter().cloned());
             let own = if asked.is_empty() && image.is_pinned() { names } else { asked };
             add(own.into_iter().filter(|name| !name.contains('@')).collect(), describe(image));
-        } else if image.notes.lock().pulled && !image.is_pinned() && !catalog.is_unpacked(image) {
+        } else if image.notes.lock().pulled && !image.is_pinned() && !is_unpacked(image, &entries) {
             // It was removed from containerd. Its record stays for a layer that another image uses.
         } else if !names.is_empty() {
             add(names, describe(image));
@@ -97,12 +102,25 @@ pub fn list(
         };
         let records = catalog.select(|image| image.identity.manifest == info.digest);
         let reused_bytes = records.iter().map(reused).max().unwrap_or_default().min(info.cached_bytes);
-        let (start, index_mismatch) = (starts.info(info.digest), state == Some(Completeness::Refuted));
+        let start = starts.info(info.digest);
+        let index_mismatch = state == Some(Completeness::Refuted);
         let recording = info.lazy.then(|| recording(&records, start.as_ref()));
         let advice = advice(&info, recording, start.as_ref());
-        ListedImage { info, complete, index_mismatch, reused_bytes, recording, start, advice }
+        let own_records = all_records.iter().filter(|record| record.manifest == info.digest);
+        let kept_by: BTreeSet<_> = own_records.flat_map(|record| owners.of_image(record)).collect();
+        ImageReport {
+            listed: ListedImage { info, complete, index_mismatch, reused_bytes, recording, start, advice },
+            kept_by: kept_by.into_iter().map(|owner| owner.name().into()).collect(),
+        }
     };
     rows.into_values().map(with_state).collect()
+}
+
+/// Whether containerd has the snapshot of the image's top layer, or a pull is about to make it.
+fn is_unpacked(image: &Image, entries: &[Entry]) -> bool {
+    let blobs = image.blobs(image.positions());
+    let mut own = entries.iter().filter(|entry| entry.image == image.id && entry.blobs == blobs);
+    own.any(|entry| matches!(entry.owner, Owner::Snapshot | Owner::Pull))
 }
 
 fn recording(records: &[Arc<Image>], start: Option<&StartInfo>) -> Recording {

@@ -1,6 +1,18 @@
 //! What the daemon does with whole images. The control API and the snapshotter both stand on this.
+//!
+//! An image goes through three steps:
+//!
+//! 1. The [`Resolver`] turns a name or a manifest into a record in the catalog. It finds the index, and has `indexes` fetch
+//!    and check each layer's part of it.
+//! 2. [`Holds`] gives out a [`Hold`] on some of the image's layers. That is an owner in the sense of `retention`, together
+//!    with the layers' EROFS mounts, which [`Layers`] shares among all holds. A hold on an image that is about to start
+//!    also applies its pack, or else has the files in `runtime` fetched with the first miss. [`Starts`] traces that start.
+//! 3. When owners go, the [`Collector`] unmounts the layers that nobody holds, and culls what the rules allow.
+//!
+//! [`PulledImages`] is containerd's list of images, as the snapshotter last reported it. [`Node`] carries out the commands:
+//! `mounts`, `prefetch`, `pins` and `record` have one each. [`Reporter`] answers `status`, and `ls` through `listing`.
 
-mod cull;
+mod collector;
 mod hold;
 mod indexes;
 mod layers;
@@ -14,17 +26,16 @@ mod report;
 mod resolve;
 mod runtime;
 mod starts;
+mod usage;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::Result;
-use erofs_blob::Hash;
 use lazuli_registry::Digest;
-use parking_lot::Mutex;
 
-pub use self::cull::Culler;
+pub use self::collector::Collector;
 pub use self::hold::{Hold, Holds};
 pub use self::layers::Layers;
 use self::mounts::Mounted;
@@ -32,12 +43,13 @@ pub use self::pulled::{Completeness, Pulled, PulledImages};
 pub use self::report::Reporter;
 pub use self::resolve::{Resolved, Resolver};
 pub use self::starts::Starts;
+pub use self::usage::Usage;
 use crate::api::Collected;
 use crate::catalog::Catalog;
 use crate::fill::Trace;
 use crate::frontend::Frontend;
 use crate::root::Root;
-use crate::task::{Owned, blocking};
+use crate::task::{Turns, blocking};
 
 /// Carries out the commands that change something: mount, prefetch, gc and record.
 pub struct Node {
@@ -46,12 +58,11 @@ pub struct Node {
     frontend: Arc<dyn Frontend>,
     resolver: Arc<Resolver>,
     holds: Arc<Holds>,
-    culler: Arc<Culler>,
+    collector: Arc<Collector>,
     trace: Option<Arc<Trace>>,
     mounts: tokio::sync::Mutex<BTreeMap<PathBuf, Mounted>>,
-    /// The tasks that finish images in the background, by record. Held while pins are removed or passed on.
-    completions: tokio::sync::Mutex<HashMap<Hash, Owned>>,
-    pin_turns: Mutex<HashMap<Digest, Arc<tokio::sync::Mutex<()>>>>,
+    /// By manifest.
+    pin_turns: Turns<Digest>,
 }
 
 impl Node {
@@ -62,7 +73,7 @@ impl Node {
         frontend: Arc<dyn Frontend>,
         resolver: Arc<Resolver>,
         holds: Arc<Holds>,
-        culler: Culler,
+        collector: Collector,
         trace: Option<Arc<Trace>>,
     ) -> Result<Arc<Self>> {
         let node = Arc::new(Self {
@@ -71,11 +82,10 @@ impl Node {
             frontend,
             resolver,
             holds,
-            culler: culler.into(),
+            collector: collector.into(),
             trace,
             mounts: Default::default(),
-            completions: Default::default(),
-            pin_turns: Mutex::default(),
+            pin_turns: Turns::default(),
         });
         let this = node.clone();
         blocking(move || {
@@ -87,12 +97,11 @@ impl Node {
         Ok(node)
     }
 
-    /// Starts culling, and finishing images. Every adopted mount and snapshot must have its hold by now.
-    pub async fn start_background_work(self: &Arc<Self>) {
+    /// Starts the collector. Every adopted mount and snapshot must have its hold by now.
+    pub async fn start_background_work(&self) {
         self.holds.starts.end_adoption();
         self.holds.layers.sweep().await;
-        tokio::spawn(self.culler.clone().run());
-        tokio::spawn(self.clone().keep_images_complete());
+        tokio::spawn(self.collector.clone().run());
     }
 
     pub fn is_recording(&self) -> bool {
@@ -102,7 +111,11 @@ impl Node {
     /// `lazuli gc`.
     pub async fn collect(&self, all: bool) -> Result<Collected> {
         self.forget_unmounted().await;
-        self.culler.collect(all).await
+        self.collector.collect(all).await
+    }
+
+    pub fn has_images_with_secrets(&self) -> bool {
+        !self.catalog.select(|image| image.notes.lock().needs_secret).is_empty()
     }
 
     pub fn starts(&self) -> &Starts {

@@ -14,13 +14,14 @@ use crate::api::{MountInfo, Warned};
 use crate::catalog::{Image, LayerSet};
 use crate::fill::PackStream;
 use crate::mount::{self, SmallReadahead, Step, helper, table, unmount};
+use crate::retention::Owner;
 use crate::root::{self, Dir, Durability};
 use crate::task::blocking;
 use crate::timers::TIMERS;
 
 /// What a successor needs to take a mount over. It is written before the mount is made.
 #[derive(Serialize, Deserialize)]
-struct Record {
+struct StoredMount {
     target: PathBuf,
     reference: Reference,
     image: Hash,
@@ -50,13 +51,14 @@ impl Node {
             "a mount on {} would hide the daemon's own files",
             target.display()
         );
-        let Resolved { image, pack, checked: _checked, warning, .. } = self.resolver.by_name(&reference).await?;
+        let Resolved { image, pack, checked: _checked, ownership: _ownership, warning } =
+            self.resolver.by_name(&reference).await?;
         let (image, pack) = self.pinned_twin(&image).map_or((image, pack), |twin| (twin, None));
         ensure!(image.is_mountable(), "{NO_INDEX}; run `lazuli index {reference}`");
-        let record = Record { target, reference, image: image.id, background };
+        let record = StoredMount { target, reference, image: image.id, background };
         let outcome = self.attach(&record, pack, true).await;
         if outcome.is_err() {
-            self.holds.layers.sweep().await;
+            self.holds.release([]).await;
         }
         let catalog = self.catalog.clone();
         tokio::spawn(async move {
@@ -64,7 +66,6 @@ impl Node {
             tokio::time::sleep(TIMERS.sync_delay).await;
             blocking(move || catalog.get(record.image).map_or(Ok(()), |image| catalog.sync(&image))).await
         });
-        drop(image);
         Ok(Warned { value: outcome?, warning })
     }
 
@@ -78,9 +79,14 @@ impl Node {
         twins.find(|twin| twin.is_mountable() && is_trusted(twin))
     }
 
-    async fn attach(self: &Arc<Self>, record: &Record, pack: Option<PackStream>, is_new: bool) -> Result<MountInfo> {
+    async fn attach(
+        self: &Arc<Self>,
+        record: &StoredMount,
+        pack: Option<PackStream>,
+        is_new: bool,
+    ) -> Result<MountInfo> {
         let image = self.catalog.get(record.image).context("the image's record is gone")?;
-        let mut hold = self.holds.acquire(&image, 0..image.identity.layers.len()).await?;
+        let mut hold = self.holds.acquire(&image, Owner::Mount, image.positions()).await?;
         let mut mounts = self.mounts.lock().await;
         let target = &record.target;
         let layers =
@@ -103,17 +109,19 @@ impl Node {
         }
         self.holds.note_start(std::slice::from_mut(&mut hold), Some(&image), false);
         if record.background {
-            self.holds.complete_in_background(&mut hold);
+            self.holds.fill_in_background(&mut hold);
         }
-        let recording = hold.layers.iter().filter(|_| self.is_recording());
-        let _readahead = recording.filter_map(|layer| layer.small_readahead()).collect();
+        let mut readahead = Vec::new();
+        if self.is_recording() {
+            readahead.extend(hold.layers.iter().filter_map(|layer| layer.small_readahead()));
+        }
         let info = MountInfo {
             target: target.clone(),
             reference: record.reference.to_string(),
             digest: image.identity.manifest,
             layers,
         };
-        mounts.insert(target.clone(), Mounted { info: info.clone(), hold, _readahead });
+        mounts.insert(target.clone(), Mounted { info: info.clone(), hold, _readahead: readahead });
         Ok(info)
     }
 
@@ -155,7 +163,7 @@ impl Node {
         for name in self.root.list(Dir::Mounts)? {
             let path = self.root.entry(Dir::Mounts, name);
             let Some(record) =
-                root::read_json::<Record>(&path).ok().filter(|record| is_mounted_anywhere_on(&record.target))
+                root::read_json::<StoredMount>(&path).ok().filter(|record| is_mounted_anywhere_on(&record.target))
             else {
                 if let Err(error) = std::fs::remove_file(&path) {
                     tracing::warn!(%error, "cannot remove {}", path.display());

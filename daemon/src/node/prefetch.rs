@@ -15,6 +15,7 @@ use super::{Hold, Node, Resolved};
 use crate::api::{PrefetchRequest, Progress, Warned};
 use crate::catalog::{Image, LayerSet};
 use crate::fill::count;
+use crate::retention::Owner;
 use crate::task::blocking;
 
 /// Looking a path up takes the trees of all layers. This is the metadata of about two million files.
@@ -31,12 +32,18 @@ impl Node {
         request: PrefetchRequest,
         progress: &mpsc::Sender<Progress>,
     ) -> Result<Warned<Progress>> {
-        let (Resolved { image, mut warning, pack, .. }, only_layer) = self.find(&request.reference).await?;
+        let (resolved, only_layer) = self.find(&request.reference).await?;
+        let Resolved { image, mut warning, pack, checked, ownership: _ownership } = resolved;
         drop(pack);
+        drop(checked);
         ensure!(!request.pin || (request.paths.is_empty() && only_layer.is_none()), "only a whole image can be pinned");
         ensure!(request.paths.is_empty() || only_layer.is_none(), "paths need an image, and this is one layer");
         let manifest = image.identity.manifest;
-        let mut targets = if only_layer.is_none() { self.resolver.pulled.records(manifest) } else { Vec::new() };
+        let mut targets = if only_layer.is_none() {
+            self.resolver.pulled.records(|pulled| pulled.manifest == manifest)
+        } else {
+            Vec::new()
+        };
         if targets.is_empty() && only_layer.is_none() {
             // containerd may be away. What it last told an earlier daemon is in the catalog.
             targets = self
@@ -61,8 +68,10 @@ impl Node {
             targets.retain(|_| request.paths.is_empty());
             targets.push(image);
         }
-        // One that fails undoes its pin, which must not be another's by then.
-        let turn = request.pin.then(|| self.pin_turn(manifest));
+        let own = |target: &Arc<Image>| self.catalog.own(target, Owner::Command, target.positions());
+        let _targets = targets.iter().map(own).collect::<Result<Vec<_>>>()?;
+        // Run one `prefetch --pin` for an image at a time: one that fails unpins, and must not remove another's pin.
+        let turn = request.pin.then(|| self.pin_turns.of(manifest));
         let _turn = tokio::select! {
             turn = OptionFuture::from(turn.map(tokio::sync::Mutex::lock_owned)) => turn,
             () = progress.closed() => bail!("cancelled"),
@@ -70,7 +79,7 @@ impl Node {
         let was_pinned = !self.pinned(manifest).is_empty();
         let outcome = self.fill_all(&targets, only_layer, &request, progress).await;
         if outcome.is_err() && request.pin && !was_pinned {
-            self.unpin_manifest(manifest).await?;
+            self.collector.unpin(manifest).await?;
         }
         Ok(Warned { value: outcome.with_context(|| format!("cannot prefetch {}", request.reference))?, warning })
     }
@@ -86,7 +95,7 @@ impl Node {
         for image in images {
             wanted.extend(self.wanted(image, only_layer, request.paths.clone()).await?);
             if request.pin && !image.is_pinned() {
-                self.culler.pin(image).await?;
+                self.collector.pin(image).await?;
             }
         }
         let mut holds = Vec::new();
@@ -96,13 +105,14 @@ impl Node {
                 let layers = image.identity.layers.iter().enumerate();
                 let needed = layers.filter(|(_, layer)| request.pin || wanted.contains_key(&layer.data_key));
                 let positions: Vec<_> = needed.map(|(position, _)| position).collect();
-                holds.push(self.holds.acquire(image, positions).await?);
+                holds.push(self.holds.acquire(image, Owner::Job, positions).await?);
             }
             self.fill(&holds, &wanted, progress).await
         };
         let outcome = outcome.await;
         self.holds.release(holds).await;
-        let (catalog, images) = (self.catalog.clone(), images.to_vec());
+        let catalog = self.catalog.clone();
+        let images = images.to_vec();
         blocking(move || images.iter().try_for_each(|image| catalog.sync(image))).await.and(outcome)
     }
 
@@ -118,7 +128,7 @@ impl Node {
         match as_image {
             Ok(resolved) => Ok((resolved, None)),
             Err(error) => {
-                Ok((self.resolver.by_layer(&reference.repository, digest).await?.ok_or(error)?.into(), Some(digest)))
+                Ok((self.resolver.by_layer(&reference.repository, digest).await?.ok_or(error)?, Some(digest)))
             }
         }
     }

@@ -1,4 +1,6 @@
 //! The images that containerd has unpacked into the snapshotter, as it last told us.
+//!
+//! `snapshotter/images/` keeps this list up to date. The list lives here, since the node must not import the snapshotter.
 
 use std::sync::Arc;
 
@@ -38,7 +40,7 @@ pub enum Completeness {
 #[derive(Default)]
 pub struct PulledImages {
     images: Mutex<Vec<Pulled>>,
-    /// Wakes the node's one task that acts on the list.
+    /// Wakes the collector.
     pub(super) changed: Notify,
 }
 
@@ -47,30 +49,23 @@ impl PulledImages {
         self.images.lock().clone()
     }
 
-    /// The records that pass `test`, which must not block.
-    pub fn select(&self, test: impl Fn(&Image) -> bool) -> Vec<Arc<Image>> {
-        let images = self.images.lock();
-        images.iter().filter_map(|image| image.record.as_ref()).filter(|record| test(record)).cloned().collect()
-    }
-
     pub fn replace(&self, images: Vec<Pulled>) {
         *self.images.lock() = images;
         self.changed.notify_one();
     }
 
-    /// The records that this manifest runs on. Each namespace has snapshots of its own, so there may be several.
-    pub(super) fn records(&self, manifest: Digest) -> Vec<Arc<Image>> {
-        let images = self.images.lock();
-        images.iter().filter(|image| image.manifest == manifest).filter_map(|image| image.record.clone()).collect()
+    /// The records of the images that pass `test`, which must not block. Each namespace has snapshots of its own, so one
+    /// manifest may have several.
+    pub fn records(&self, test: impl Fn(&Pulled) -> bool) -> Vec<Arc<Image>> {
+        self.images.lock().iter().filter(|image| test(image)).filter_map(|image| image.record.clone()).collect()
     }
 
     /// Whether containerd runs this manifest on any lazy layer.
     pub(super) fn has(&self, manifest: Digest) -> bool {
-        !self.records(manifest).is_empty()
+        !self.records(|image| image.manifest == manifest).is_empty()
     }
 
     pub(super) fn named(&self, name: &str) -> Option<Arc<Image>> {
-        let images = self.images.lock();
-        images.iter().filter(|image| image.names.iter().any(|own| own == name)).find_map(|image| image.record.clone())
+        self.records(|image| image.names.iter().any(|own| own == name)).into_iter().next()
     }
 }

@@ -8,14 +8,15 @@ use std::sync::atomic::Ordering::Relaxed;
 use anyhow::Result;
 use lazuli_registry::Client;
 
-use super::{Node, listing};
-use crate::api::{FullStatus, ListedImage, Status};
+use super::{Node, Usage, listing};
+use crate::api::{FullStatus, ImageReport, Status};
 use crate::config::Kind;
 use crate::metrics::Metrics;
 use crate::task::blocking;
 
 pub struct Reporter {
     pub node: Arc<Node>,
+    pub usage: Arc<Usage>,
     pub client: Client,
     pub metrics: Arc<Metrics>,
     pub snapshotter_socket: PathBuf,
@@ -25,9 +26,10 @@ pub struct Reporter {
 
 impl Reporter {
     pub async fn status(&self) -> Result<FullStatus> {
-        let (node, culler) = (&self.node, self.node.culler.clone());
+        let node = &self.node;
+        let usage = self.usage.clone();
         node.frontend.health().check()?;
-        let cache_bytes = blocking(move || culler.measure()).await?.values().sum();
+        let cache_bytes = blocking(move || usage.measure()).await?.values().sum();
         let mounts = node.mounts.lock().await.values().map(|mounted| mounted.info.clone()).collect();
         let status = Status {
             version: env!("CARGO_PKG_VERSION").into(),
@@ -46,8 +48,9 @@ impl Reporter {
         Ok(FullStatus { status, reused_bytes: self.metrics.reused_bytes.get() })
     }
 
-    pub async fn images(&self) -> Result<Vec<ListedImage>> {
+    pub async fn images(&self) -> Result<Vec<ImageReport>> {
         let node = self.node.clone();
+        let usage = self.usage.clone();
         let mounts = node
             .mounts
             .lock()
@@ -55,16 +58,14 @@ impl Reporter {
             .values()
             .map(|mounted| (mounted.hold.image.clone(), mounted.info.clone()))
             .collect();
-        blocking(move || {
-            Ok(listing::list(&node.catalog, &node.culler, node.starts(), node.resolver.pulled.all(), mounts))
-        })
-        .await
+        blocking(move || Ok(listing::list(&usage, node.starts(), node.resolver.pulled.all(), mounts))).await
     }
 
     pub async fn metrics(&self) -> Result<String> {
-        let (culler, metrics) = (self.node.culler.clone(), &self.metrics);
+        let usage = self.usage.clone();
+        let metrics = &self.metrics;
         self.node.frontend.health().check()?;
-        blocking(move || culler.measure()).await?;
+        blocking(move || usage.measure()).await?;
         metrics.registry_requests.inner().fetch_max(self.client.requests(), Relaxed);
         metrics.retries.inner().fetch_max(self.client.retries(), Relaxed);
         metrics.lost_mounts.set(self.node.holds.layers.lost_count().try_into()?);

@@ -13,10 +13,11 @@ use lazuli_registry::{self as registry, Client, Digest, Reference, Remote, Repos
 use super::indexes::{Indexed, Indexes};
 use super::pulled::PulledImages;
 use super::runtime;
-use crate::catalog::{Catalog, Identity, Image, JustChecked, LayerSet, LayerUse};
+use crate::catalog::{Catalog, Identity, Image, JustChecked, LayerSet};
 use crate::config::Config;
 use crate::fill::{Links, PackStream, Reuse};
 use crate::metrics::Metrics;
+use crate::retention::{Owner, Ownership};
 use crate::task::blocking;
 
 /// Connections opened beside the first request: for the parts of the pack and the indexes, and then for the first misses
@@ -61,16 +62,10 @@ pub struct Resolved {
     pub pack: Option<PackStream>,
     /// To be kept until the image is mounted.
     pub checked: Vec<Arc<JustChecked>>,
-    /// For a pull: keeps what is cached of the image from being freed as unused.
-    pub in_use: Option<Arc<LayerUse>>,
+    /// Keeps the record, and what is cached of the image, until the caller has a hold or a snapshot.
+    pub ownership: Ownership,
     /// Says that the registry could not be asked.
     pub warning: Option<String>,
-}
-
-impl From<Arc<Image>> for Resolved {
-    fn from(image: Arc<Image>) -> Self {
-        Self { image, pack: None, checked: Vec::new(), in_use: None, warning: None }
-    }
 }
 
 /// With `is_brief`, a request that takes over [`OFFLINE_AFTER`] counts as an outage.
@@ -123,9 +118,16 @@ impl Resolver {
         )
     }
 
+    /// A record that the node has already, for a command. `None` if it has just been forgotten.
+    fn adopt(&self, image: Arc<Image>) -> Option<Resolved> {
+        let ownership = self.catalog.own(&image, Owner::Command, image.positions()).ok()?;
+        Some(Resolved { image, pack: None, checked: Vec::new(), ownership, warning: None })
+    }
+
     /// The image that a name stands for now. If its registry cannot be reached, the one that it last stood for.
     pub async fn by_name(&self, reference: &Reference) -> Result<Resolved> {
-        let (repository, known) = (&reference.repository, self.known(reference));
+        let repository = &reference.repository;
+        let known = self.known(reference).and_then(|image| self.adopt(image));
         let remote = self.client.remote(repository).with_retry_timeout(self.retry_timeout(known.is_some()));
         if known.is_none() {
             remote.warm(WARM_CONNECTIONS);
@@ -137,35 +139,37 @@ impl Resolver {
             }
             (Ok((image, None)), _) => image,
             (Err(error), None) => return Err(error),
-            (Err(_), Some(known)) if reference.digest.is_some() => return Ok(Resolved::from(known)),
+            (Err(_), Some(known)) if reference.digest.is_some() => return Ok(known),
             (Err(error), Some(known)) if is_outage(&error) => {
-                let warning = format!("using {}, which {reference} last stood for: {error:#}", known.identity.manifest);
+                let warning =
+                    format!("using {}, which {reference} last stood for: {error:#}", known.image.identity.manifest);
                 tracing::warn!("{warning}");
-                return Ok(Resolved { warning: Some(warning), ..known.into() });
+                return Ok(Resolved { warning: Some(warning), ..known });
             }
             (Err(error), Some(known)) => {
                 bail!(
                     "{error:#}; the image that this name last stood for is {}",
-                    repository.at(known.identity.manifest)
+                    repository.at(known.image.identity.manifest)
                 )
             }
         };
         // A node that knows this very image does without its index, which retention may have deleted.
-        let same = self.known(&repository.at(image.digest()));
+        let same = self.known(&repository.at(image.digest())).and_then(|image| self.adopt(image));
         let lookup =
             self.find_index(repository, Subject::Image(&image), Trust::Anyone, self.retry_timeout(same.is_some()));
         match (briefly_if(same.is_some(), lookup).await, same) {
             (Ok((index, artifact)), _) => self.record(reference, &image, &index, artifact, false).await,
             (Err(error), None) => Err(error),
             (Err(_), Some(same)) => {
-                let (catalog, name) = (self.catalog.clone(), reference.to_string());
+                let catalog = self.catalog.clone();
+                let name = reference.to_string();
                 let pulled = self.pulled.has(image.digest());
                 blocking(move || {
-                    catalog.give_name(&same, name.clone(), |notes| {
+                    catalog.give_name(&same.image, name.clone(), |notes| {
                         notes.pulled = pulled;
                         notes.asked_names.insert(name);
                     })?;
-                    Ok(Resolved::from(same))
+                    Ok(same)
                 })
                 .await
             }
@@ -201,7 +205,8 @@ impl Resolver {
                     && Some(image.identity.manifest) == reference.digest)
         };
         let own = self.catalog.recent(is_it).into_iter().min_by_key(|image| image.identity.layer_set);
-        own.or_else(|| self.pulled.named(&name)).or_else(|| self.pulled.records(reference.digest?).pop())
+        own.or_else(|| self.pulled.named(&name))
+            .or_else(|| self.pulled.records(|image| Some(image.manifest) == reference.digest).pop())
     }
 
     /// With something to fall back on, a failing request is not tried again.
@@ -210,19 +215,19 @@ impl Resolver {
     }
 
     /// An image of `repository` that has the layer `digest`.
-    pub async fn by_layer(&self, repository: &Repository, digest: Digest) -> Result<Option<Arc<Image>>> {
-        if let Some(image) =
-            self.catalog.recent(|image| image.identity.repository == *repository && image.has_layer(digest)).pop()
-        {
-            return Ok(Some(image));
+    pub async fn by_layer(&self, repository: &Repository, digest: Digest) -> Result<Option<Resolved>> {
+        let mut known =
+            self.catalog.recent(|image| image.identity.repository == *repository && image.has_layer(digest));
+        if let Some(resolved) = known.pop().and_then(|image| self.adopt(image)) {
+            return Ok(Some(resolved));
         }
         for candidate in self.candidates(repository, Trust::Anyone) {
             let artifacts = self.client.remote(&candidate).artifacts(MAX_SEARCHED).await.unwrap_or_default();
             for (subject, _) in
                 artifacts.iter().filter(|(_, found)| found.layers.iter().any(|blobs| blobs.layer == digest))
             {
-                if let Ok(Resolved { image, .. }) = self.by_name(&repository.at(*subject)).await {
-                    return Ok(Some(image));
+                if let Ok(resolved) = self.by_name(&repository.at(*subject)).await {
+                    return Ok(Some(resolved));
                 }
             }
         }
@@ -339,23 +344,24 @@ impl Resolver {
             layers,
             layer_set: LayerSet::Own,
         };
-        let (catalog, name) = (self.catalog.clone(), reference.to_string());
+        let catalog = self.catalog.clone();
+        let name = reference.to_string();
         let pulled = is_pull || self.pulled.has(manifest);
         let recorded = blocking(move || {
-            let image = catalog.add(identity)?;
+            let (image, ownership) = catalog.add(identity, if is_pull { Owner::Pull } else { Owner::Command })?;
             // Some of the trees could give wrong answers, while none give no answer.
             let stack = Stack(Option::from_iter(trees).unwrap_or_default());
             image.runtime.get_or_init(|| runtime::files(&stack, &image.identity.layers));
             *image.start_files.lock() = runtime::start_files(&stack, &image.identity.layers, &artifact.start_files());
             // Freeing a node for each file takes as long as the mount does.
             tokio::task::spawn_blocking(|| drop(stack));
-            let top = image.identity.layers.len().checked_sub(1).filter(|_| is_pull);
-            let in_use = top.map(|top| catalog.use_layer(image.clone(), top));
             catalog.give_name(&image, name.clone(), |notes| {
                 notes.asked_names.extend((!is_pull).then_some(name));
-                (notes.pack, notes.pulled, notes.file_hashes) = (artifact.pack, pulled, file_hashes);
+                notes.pack = artifact.pack;
+                notes.pulled = pulled;
+                notes.file_hashes = file_hashes;
             })?;
-            Ok(Resolved { image, pack, checked, in_use, warning: None })
+            Ok(Resolved { image, pack, checked, ownership, warning: None })
         });
         recorded.await
     }

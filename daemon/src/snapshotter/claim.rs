@@ -17,10 +17,11 @@ use tokio::time::{Instant, timeout_at};
 use super::discover::{self, Candidate};
 use super::store::{Lazy, Snapshot, client_name};
 use super::{Snapshotter, ports};
-use crate::catalog::{Image, LayerUse};
+use crate::catalog::Image;
 use crate::containerd::proto::Kind;
 use crate::containerd::{IMAGE_REF, MANIFEST_DIGEST, SNAPSHOT_REF};
 use crate::node::Resolved;
+use crate::retention::{Owner, Ownership};
 use crate::task::{Owned, blocking};
 use crate::timers::TIMERS;
 
@@ -38,7 +39,7 @@ struct Plan {
     image: Arc<Image>,
     chain_ids: Vec<Digest>,
     /// Keeps what is cached of the image until its snapshots exist.
-    _all_layers: Arc<LayerUse>,
+    _ownership: Arc<Ownership>,
 }
 
 /// One pull of one image: its namespace, its lease, the manifest, and the repository if the client has named it.
@@ -119,7 +120,7 @@ impl Snapshotter {
                 position,
                 metadata_key,
                 proved: false,
-                record: Some(self.catalog.use_layer(plan.image, position)),
+                record: Some(plan.image.clone()),
             }),
             ..asked.clone()
         };
@@ -179,14 +180,15 @@ impl Snapshotter {
     }
 
     async fn plan_for(self: &Arc<Self>, candidate: &Candidate, hint: Option<&Reference>) -> Result<Plan> {
-        let Resolved { image, pack, checked, in_use, .. } = self.resolve(candidate, hint).await?;
+        let Resolved { image, pack, checked, ownership, .. } = self.resolve(candidate, hint).await?;
         let diff_ids = image.identity.layers.iter().map(|layer| &layer.diff_id);
         ensure!(diff_ids.eq(candidate.config.diff_ids()), "the index and the image's config disagree on the diff IDs");
 
         let (holds, warmed) = (self.holds.clone(), image.clone());
         if image.notes.lock().pack.is_some() {
             let warming = Owned::spawn(async move {
-                if let Ok(mut hold) = holds.acquire(&warmed, 0..warmed.identity.layers.len()).await {
+                if let Ok(mut hold) = holds.acquire(&warmed, Owner::Job, warmed.positions()).await {
+                    // If this fails, the container's own hold tries again and reports why.
                     holds.warm_up(&mut hold, pack).await.ok();
                     drop(checked);
                     hold.warmed().await;
@@ -197,11 +199,7 @@ impl Snapshotter {
         }
         let (catalog, synced) = (self.catalog.clone(), image.clone());
         blocking(move || catalog.sync(&synced)).await?;
-        Ok(Plan {
-            image,
-            chain_ids: candidate.config.chain_ids(),
-            _all_layers: in_use.context("the image has no layers")?,
-        })
+        Ok(Plan { image, chain_ids: candidate.config.chain_ids(), _ownership: ownership.into() })
     }
 
     async fn resolve(&self, candidate: &Candidate, hint: Option<&Reference>) -> Result<Resolved> {

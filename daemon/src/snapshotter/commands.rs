@@ -8,7 +8,8 @@ use axum::response::Response;
 use axum::routing::{get, post};
 use axum::{Json, Router};
 
-use super::{Snapshotter, dependents};
+use super::Snapshotter;
+use super::images::dependents;
 use crate::answer::{Answer, with_progress};
 use crate::api::{CompleteRequest, Dependents};
 

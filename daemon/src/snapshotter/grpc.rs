@@ -12,7 +12,7 @@ use prost::Message;
 use tonic::Status;
 
 use super::filter::Filter;
-use super::listed::NAME_LABEL;
+use super::images::listed::NAME_LABEL;
 use super::{Snapshotter, cri};
 use crate::containerd::NAMESPACE_HEADER;
 use crate::containerd::proto::{

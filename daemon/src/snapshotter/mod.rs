@@ -1,20 +1,34 @@
 //! A containerd proxy snapshotter: overlayfs over layers that are lazy where they can be, and ordinary elsewhere.
+//!
+//! containerd keeps each layer as a *committed* snapshot, and each container's writable files as an *active* one on top. To
+//! unpack a layer it calls Prepare. If the snapshotter answers "already exists", containerd skips the download. Giving that
+//! answer is to *claim* the layer, and its snapshot is then *lazy*: a link to the layer's EROFS mount.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `grpc`, `filter`, `commands` | containerd's calls, and the control API's routes that concern containerd |
+//! | `claim` | decides at each Prepare of a pull whether the layer can be lazy |
+//! | `discover`, `ports` | which image is being pulled, and from where. A Prepare does not say |
+//! | `store` | the snapshots' records and directories. Each lazy snapshot is an owner of its layer |
+//! | `overlay` | the mounts that containerd is told to make for a container |
+//! | `images` | follows containerd's list of images |
+//! | `complete`, `proofs` | downloads the real layers later, and remembers whether each matched its index |
+//! | `cri` | takes pull secrets from the kubelet's calls |
+//!
+//! For a container's snapshot, [`Snapshotter`] takes holds on the lazy layers below it, until that snapshot is removed.
 
 mod claim;
 mod commands;
 mod complete;
 mod cri;
-mod dependents;
 mod discover;
 mod filter;
 mod grpc;
-mod listed;
+mod images;
 mod overlay;
 mod ports;
 mod proofs;
-mod started;
 mod store;
-mod tracker;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -29,16 +43,18 @@ use self::claim::Claims;
 pub use self::commands::control_routes;
 use self::complete::Completer;
 pub use self::grpc::routes;
+pub use self::images::Tracker;
+use self::images::started;
 use self::overlay::IdMaps;
 use self::proofs::Proofs;
 use self::store::{Snapshot, Store};
-pub use self::tracker::Tracker;
 use crate::catalog::Catalog;
 use crate::config::Config;
 use crate::containerd::Containerd;
 use crate::containerd::proto::{CommitSnapshot, Kind, Mount, PrepareSnapshot};
 use crate::fill::{Blobs, LayerDownloads};
 use crate::node::{Hold, Holds, Resolver};
+use crate::retention::Owner;
 use crate::root::Root;
 use crate::secrets::Secrets;
 use crate::space::Space;
@@ -87,8 +103,9 @@ impl Snapshotter {
         holds: Arc<Holds>,
         Filling { blobs, space, downloads }: Filling,
     ) -> Result<Arc<Self>> {
-        let (containerd, metrics) = (Containerd::new(config.containerd_address()), downloads.metrics.clone());
-        let store = Arc::new(Store::load(root.clone(), &catalog)?);
+        let containerd = Containerd::new(config.containerd_address());
+        let metrics = downloads.metrics.clone();
+        let store = Arc::new(Store::load(root.clone(), catalog.clone())?);
         let proofs = Arc::new(Proofs::load(&root, store.clone(), blobs, metrics.index_mismatches.clone()));
         let pulled = resolver.pulled.clone();
         let tracker = Tracker::new(
@@ -109,7 +126,7 @@ impl Snapshotter {
             tracker: tracker.clone(),
             downloads,
             space,
-            turns: Mutex::default(),
+            turns: Default::default(),
             slots: Semaphore::new(complete::SLOTS),
             large_proof: Default::default(),
         });
@@ -133,7 +150,7 @@ impl Snapshotter {
             holds,
             fallbacks: metrics.fallbacks.clone(),
         });
-        // Records of the first release do not say that their images were pulled.
+        // Records of release 0.1.0 do not say that their images were pulled.
         for snapshot in this.store.all() {
             let owner = snapshot.lazy.as_ref().and_then(|lazy| lazy.layer());
             owner.map(|(image, _)| this.catalog.update(image, |notes| notes.pulled = true));
@@ -233,19 +250,20 @@ impl Snapshotter {
 
     async fn hold_parents(&self, snapshot: &Snapshot, parents: &[Arc<Snapshot>]) -> Result<Vec<Hold>> {
         let lazy: Vec<_> = parents.iter().filter_map(|parent| parent.lazy.as_ref()).collect();
-        let (is_unpacking, mut holds) = (snapshot.client_name().starts_with(claim::EXTRACT_PREFIX), Vec::new());
+        let is_unpacking = snapshot.client_name().starts_with(claim::EXTRACT_PREFIX);
+        let mut holds = Vec::new();
         for top in crate::unique::without_repeats(lazy.iter().map(|layer| (layer.image, layer))) {
             let (image, _) =
                 top.layer().context("the record of a lazy layer is gone; remove the image and pull it again")?;
             let positions: Vec<_> =
                 lazy.iter().filter(|layer| layer.image == top.image).map(|layer| layer.position).collect();
-            let mut hold = self.holds.acquire(image, positions).await?;
+            let mut hold = self.holds.acquire(image, Owner::Container, positions).await?;
             if !is_unpacking && top.position + 1 == image.identity.layers.len() {
                 self.holds.warm_up(&mut hold, None).await?;
             }
             // This pauses while the image is being completed, which fills the cache too.
             if !is_unpacking {
-                self.holds.complete_in_background(&mut hold);
+                self.holds.fill_in_background(&mut hold);
             }
             holds.push(hold);
         }
@@ -290,7 +308,6 @@ impl Snapshotter {
             if let Some(lazy) = &snapshot.lazy {
                 this.claims.stop_warming(lazy.image).await;
             }
-            drop(snapshot);
             this.holds.release(holds.into_iter().flatten()).await;
         });
     }

@@ -10,7 +10,6 @@ use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
 use tonic::Status;
 
-use super::listed::Listed;
 use super::store::{Lazy, Snapshot, Store};
 use crate::catalog::Layer;
 use crate::fill::Blobs;
@@ -66,12 +65,12 @@ impl Proofs {
         lazy.layer().is_some_and(|(_, layer)| layer.pages == 0 || is_whole(layer))
     }
 
-    /// `chain` is the image's snapshots. It blocks.
-    pub fn completeness(&self, image: &Listed, chain: &[Arc<Snapshot>]) -> Completeness {
+    /// `chain` is an image's snapshots, and `is_stored` whether the content store has its layers. It blocks.
+    pub fn completeness(&self, is_stored: bool, chain: &[Arc<Snapshot>]) -> Completeness {
         let mut lazy = chain.iter().filter_map(|snapshot| snapshot.lazy.as_ref());
         if self.check(chain).is_err() {
             Completeness::Refuted
-        } else if !image.is_stored || !lazy.clone().all(|lazy| lazy.proved) {
+        } else if !is_stored || !lazy.clone().all(|lazy| lazy.proved) {
             Completeness::Incomplete
         } else if lazy.all(|lazy| self.is_cached(lazy)) {
             Completeness::Complete
@@ -82,11 +81,10 @@ impl Proofs {
 
     /// From now on its blob is not culled, as an ordinary snapshot's files are not. It blocks.
     pub fn note_proved(&self, snapshot: &Snapshot) -> Result<()> {
-        let updated = self.store.update(&snapshot.name, |snapshot| {
+        self.store.update(&snapshot.name, |snapshot| {
             snapshot.lazy.iter_mut().for_each(|lazy| lazy.proved = true);
             Ok(())
         })?;
-        updated.lazy.iter().flat_map(|lazy| &lazy.record).for_each(|record| record.keep());
         Ok(())
     }
 

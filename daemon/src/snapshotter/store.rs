@@ -13,9 +13,10 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tonic::Status;
 
-use crate::catalog::{Catalog, Image, Layer, LayerUse};
+use crate::catalog::{Catalog, Image, Layer};
 use crate::containerd::proto::{Kind, Labels, SnapshotInfo, Usage};
 use crate::file_tree::{self, DiskUsage};
+use crate::retention::{Owner, Ownership};
 use crate::root::{self, Dir, Durability, Root};
 
 const RECORD: &str = "snapshot.json";
@@ -47,13 +48,13 @@ pub struct Lazy {
     pub proved: bool,
     /// `None` if the image's record is gone.
     #[serde(skip)]
-    pub record: Option<Arc<LayerUse>>,
+    pub record: Option<Arc<Image>>,
 }
 
 impl Lazy {
     /// The layer, and the image whose pull brought it.
     pub fn layer(&self) -> Option<(&Arc<Image>, &Layer)> {
-        let image = &self.record.as_ref()?.image;
+        let image = self.record.as_ref()?;
         Some((image, image.identity.layers.get(self.position)?))
     }
 }
@@ -88,7 +89,10 @@ pub fn client_name(key: &str) -> &str {
 
 pub struct Store {
     root: Root,
+    catalog: Arc<Catalog>,
     snapshots: Mutex<BTreeMap<String, Arc<Snapshot>>>,
+    /// What each lazy snapshot keeps, by its id.
+    ownerships: Mutex<HashMap<u64, Vec<Ownership>>>,
     /// The last id given out. Held across every change, so that each sees the outcome of the one before.
     changing: Mutex<u64>,
     /// Committed snapshots do not change, so each is measured once.
@@ -98,10 +102,12 @@ pub struct Store {
 }
 
 impl Store {
-    pub fn load(root: Root, catalog: &Catalog) -> Result<Self> {
+    pub fn load(root: Root, catalog: Arc<Catalog>) -> Result<Self> {
         let store = Self {
             root,
+            catalog,
             snapshots: Mutex::default(),
+            ownerships: Mutex::default(),
             changing: 0.into(),
             usage: Mutex::default(),
             unmoved: Mutex::default(),
@@ -116,11 +122,12 @@ impl Store {
             }
             match root::read_json::<Snapshot>(&record) {
                 Ok(mut snapshot) => {
+                    snapshot.id = id;
                     if let Some(lazy) = &mut snapshot.lazy {
-                        lazy.record = catalog.get(lazy.image).map(|image| catalog.use_layer(image, lazy.position));
-                        lazy.record.iter().filter(|_| lazy.proved).for_each(|record| record.keep());
+                        lazy.record = store.catalog.get(lazy.image);
                     }
-                    store.snapshots.lock().insert(snapshot.name.clone(), Arc::new(Snapshot { id, ..snapshot }));
+                    store.ownerships.lock().insert(id, store.own(&snapshot)?);
+                    store.snapshots.lock().insert(snapshot.name.clone(), Arc::new(snapshot));
                 }
                 // Its files may be a container's only copy, so they stay.
                 Err(error) => tracing::error!(error = format!("{error:#}"), "ignoring a snapshot"),
@@ -186,6 +193,7 @@ impl Store {
         if !snapshot.parent.is_empty() && self.get(&snapshot.parent)?.kind != Kind::Committed {
             return Err(Status::invalid_argument(format!("the parent {} is not committed", snapshot.parent)).into());
         }
+        let ownerships = self.own(&snapshot)?;
         *last += 1;
         snapshot.id = *last;
         let (directory, files) = (self.directory(snapshot.id), self.files(&snapshot));
@@ -203,6 +211,7 @@ impl Store {
             Ok(root::sync(&self.root.dir(Dir::Snapshots))?)
         };
         make().inspect_err(|_: &anyhow::Error| self.discard(snapshot.id))?;
+        self.ownerships.lock().insert(snapshot.id, ownerships);
         let snapshot = Arc::new(snapshot);
         self.snapshots.lock().insert(snapshot.name.clone(), snapshot.clone());
         Ok(snapshot)
@@ -220,8 +229,11 @@ impl Store {
         if snapshot.name != name {
             self.require_unused(&snapshot.name)?;
         }
+        let ownerships = self.own(&snapshot)?;
         self.write(&snapshot)?;
-        let (snapshot, mut snapshots) = (Arc::new(snapshot), self.snapshots.lock());
+        self.ownerships.lock().insert(snapshot.id, ownerships);
+        let snapshot = Arc::new(snapshot);
+        let mut snapshots = self.snapshots.lock();
         snapshots.remove(name);
         snapshots.insert(snapshot.name.clone(), snapshot.clone());
         Ok(snapshot)
@@ -237,6 +249,7 @@ impl Store {
         // Deleting the record needs no space, and a directory without one is discarded at the next start.
         fs::remove_file(self.directory(snapshot.id).join(RECORD))?;
         self.snapshots.lock().remove(name);
+        self.ownerships.lock().remove(&snapshot.id);
         self.usage.lock().remove(&snapshot.id);
         self.discard(snapshot.id);
         Ok(snapshot)
@@ -281,6 +294,19 @@ impl Store {
             self.usage.lock().insert(snapshot.id, usage.clone());
         }
         usage
+    }
+
+    /// Makes a lazy snapshot an owner of its layer.
+    fn own(&self, snapshot: &Snapshot) -> Result<Vec<Ownership>> {
+        let Some(Lazy { record: Some(image), position, proved, .. }) = &snapshot.lazy else { return Ok(Vec::new()) };
+        // The top layer stands for the whole image, whose pack fills all of its blobs.
+        let is_top = position + 1 == image.identity.layers.len();
+        let positions = if is_top { image.positions() } else { *position..position + 1 };
+        let mut ownerships = vec![self.catalog.own(image, Owner::Snapshot, positions)?];
+        if *proved {
+            ownerships.push(self.catalog.own(image, Owner::Complete, [*position])?);
+        }
+        Ok(ownerships)
     }
 
     /// Leaves a snapshot's directory to [`Store::empty_trash`].

@@ -27,6 +27,7 @@ use super::trace::Traces;
 use super::traffic::{STALLED_AFTER, Traffic};
 use crate::metrics::{Cause, Metrics};
 use crate::space::Space;
+use crate::task::Participants;
 
 /// A waiting reader looks at the time at least this often.
 const REVIEW_INTERVAL: Duration = Duration::from_millis(500);
@@ -67,8 +68,8 @@ pub struct Blob {
     is_complete: watch::Sender<bool>,
     /// Each waiting reader has a receiver, and gives up at a change.
     readers: watch::Sender<()>,
-    /// Each download of the whole layer that will fill it has a clone of this.
-    pub(super) layer_downloads: Arc<()>,
+    /// The downloads of the whole layer that will fill this blob.
+    pub(super) layer_downloads: Participants,
 }
 
 #[derive(Default)]
@@ -144,7 +145,7 @@ impl Blob {
                 syncing: Default::default(),
                 is_complete: watch::Sender::new(is_complete),
                 readers: watch::Sender::new(()),
-                layer_downloads: Arc::default(),
+                layer_downloads: Participants::default(),
             }
         }))
     }

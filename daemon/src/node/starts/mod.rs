@@ -1,4 +1,8 @@
 //! The trace of each image's first start on this node, from which `lazuli record --from-node` makes a pack.
+//!
+//! [`Starts`] has the starts that are being traced, by manifest. Each is a `Start`, which collects the pages that are read
+//! until the start goes quiet or its last hold ends. `stored` is the trace's file. It is written every second, so a
+//! successor can go on with it.
 
 mod start;
 mod stored;
@@ -11,7 +15,7 @@ use std::time::SystemTime;
 use anyhow::{Context, Result};
 use erofs_blob::pack::Run;
 use lazuli_registry::Digest;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
 use self::start::Start;
 pub use self::start::StartUse;
@@ -31,6 +35,8 @@ pub struct Starts {
     root: Root,
     traces: Arc<Traces>,
     is_enabled: bool,
+    /// Whether the kernel serves cached pages without asking, as it does on fscache.
+    hides_hits: AtomicBool,
     /// What an earlier process left mounted has started long ago.
     is_adopting: AtomicBool,
     /// By manifest.
@@ -39,7 +45,7 @@ pub struct Starts {
 
 impl Starts {
     pub fn new(root: Root, traces: Arc<Traces>, is_enabled: bool) -> Self {
-        Self { root, traces, is_enabled, is_adopting: true.into(), open: Mutex::default() }
+        Self { root, traces, is_enabled, hides_hits: false.into(), is_adopting: true.into(), open: Mutex::default() }
     }
 
     /// Goes on with the starts that an earlier process was tracing.
@@ -57,23 +63,29 @@ impl Starts {
         Ok(())
     }
 
+    /// Starts are resumed before the frontend is chosen, so this comes later.
+    pub fn set_hides_hits(&self, hides_hits: bool) {
+        self.hides_hits.store(hides_hits, SeqCst);
+    }
+
     pub fn end_adoption(&self) {
         self.is_adopting.store(false, SeqCst);
     }
 
     /// Notes that something is about to run from `layers`. If that is the first start of `image`, it is traced.
-    /// `hides_hits` is whether the kernel serves cached pages without asking.
     pub fn begin(
         self: &Arc<Self>,
         image: Option<&Image>,
         layers: &[Arc<MountedLayer>],
         container: bool,
-        hides_hits: bool,
     ) -> Option<StartUse> {
         let layers = Vec::from_iter(layers.iter().map(|layer| (layer, layer.was_used.swap(true, SeqCst))));
-        let (image, mut open) = (image.filter(|_| self.is_enabled)?, self.open.lock());
+        let image = image?;
+        if !self.is_enabled {
+            return None;
+        }
+        let mut open = self.open_starts();
         let manifest = image.identity.manifest;
-        open.retain(|_, start| !start.is_over());
         // A container says more than a directory in which somebody has looked around.
         let will_do = |head: Head| head.info.container || !container;
         let is_new = || !self.is_adopting.load(SeqCst) && !Head::read(&self.root, manifest).is_some_and(will_do);
@@ -91,23 +103,31 @@ impl Starts {
         }
         let start = open.get(&manifest)?.clone();
         drop(open);
-        start.add_layers(&layers, image.notes.lock().pack.is_some(), hides_hits);
+        start.add_layers(&layers, image.notes.lock().pack.is_some(), self.hides_hits.load(SeqCst));
         Some(start.used())
+    }
+
+    /// The starts that are being traced. This is also where those that are over leave the list.
+    fn open_starts(&self) -> MutexGuard<'_, HashMap<Digest, Arc<Start>>> {
+        let mut open = self.open.lock();
+        open.retain(|_, start| !start.is_over());
+        open
     }
 
     fn follow(self: &Arc<Self>, image: Digest, stored: Stored) -> Arc<Start> {
         let start = Arc::new(Start::new(self.root.clone(), image, &self.traces, stored));
-        let (this, followed) = (self.clone(), start.clone());
+        let this = self.clone();
+        let followed = start.clone();
         tokio::spawn(async move {
             followed.follow().await;
-            this.open.lock().retain(|_, start| !Arc::ptr_eq(start, &followed));
+            drop(this.open_starts());
         });
         start
     }
 
     /// An image's first start, or as much as there is of it yet. It blocks.
     pub fn info(&self, image: Digest) -> Option<StartInfo> {
-        let open = self.open.lock().get(&image).filter(|start| !start.is_over()).cloned();
+        let open = self.open_starts().get(&image).cloned();
         open.and_then(|start| start.info()).or_else(|| Some(Head::read(&self.root, image)?.info))
     }
 

@@ -20,7 +20,7 @@ use crate::fill::{Trace, Traces};
 use crate::mount::resident;
 use crate::node::layers::MountedLayer;
 use crate::root::Root;
-use crate::task::blocking;
+use crate::task::{Participant, Participants, blocking};
 use crate::timers::TIMERS;
 
 /// A start that never goes quiet is over after this long.
@@ -31,7 +31,7 @@ const SAVE_INTERVAL: Duration = Duration::from_secs(1);
 const SCAN_TIMEOUT: Duration = Duration::from_secs(20);
 /// About 10 MB of memory, and 2 MB on the disk.
 const MAX_RUNS: usize = 100_000;
-/// Less is no start, but a look at `/etc/passwd`.
+/// Ignore shorter traces: the runtime reads `/etc/passwd` even if the container never starts.
 const MIN_PAGES: usize = 16;
 /// 64 MiB. If other containers have read more than this of a layer, or than half of it, that says little of this start.
 const SHARED_PAGES: usize = 16384;
@@ -44,8 +44,8 @@ pub struct Start {
     runtime: Vec<Run>,
     trace: Arc<Trace>,
     layers: Mutex<Vec<Layer>>,
-    /// Each hold that keeps its layers mounted has a clone of this.
-    holds: Arc<()>,
+    /// The holds that keep its layers mounted.
+    holds: Participants,
     /// What is on the disk. Held while the page cache is scanned, and while the trace is written.
     saved: tokio::sync::Mutex<Option<Head>>,
     is_over: watch::Sender<bool>,
@@ -54,14 +54,14 @@ pub struct Start {
 /// A hold's part in a start. It does not keep the trace going.
 pub struct StartUse {
     start: Weak<Start>,
-    hold: Arc<()>,
+    hold: Participant,
 }
 
 impl StartUse {
     /// The start is over with its last hold. The page cache goes with the mounts, so that looks at it first.
     pub async fn end(self) {
         drop(self.hold);
-        let is_unused = |start: &Arc<Start>| Arc::strong_count(&start.holds) == 1;
+        let is_unused = |start: &Arc<Start>| start.holds.is_empty();
         let Some(start) = self.start.upgrade().filter(is_unused) else { return };
         start.scan().await;
         if is_unused(&start) {
@@ -100,7 +100,7 @@ impl Start {
             runtime,
             trace,
             layers: Mutex::default(),
-            holds: Arc::default(),
+            holds: Participants::default(),
             saved: None.into(),
             is_over: watch::Sender::new(false),
         }
@@ -187,14 +187,15 @@ impl Start {
     }
 
     pub fn used(self: &Arc<Self>) -> StartUse {
-        StartUse { start: Arc::downgrade(self), hold: self.holds.clone() }
+        StartUse { start: Arc::downgrade(self), hold: self.holds.join() }
     }
 
     /// Adds the reads that were no requests.
     pub async fn scan(&self) {
         let _turn = self.saved.lock().await;
         let mut hidden = Vec::from_iter(self.layers.lock().iter().filter_map(|layer| {
-            let mount = layer.mount.upgrade().filter(|mount| layer.reads != Reads::Requests || mount.is_complete())?;
+            let mount =
+                layer.mount.upgrade().filter(|mount| layer.reads != Reads::Requests || mount.is_fully_cached())?;
             Some((mount.describe(&self.root)?, layer.reads == Reads::SharedPageCache))
         }));
         hidden.sort_by_key(|&(_, is_shared)| is_shared);

@@ -77,7 +77,6 @@ impl Completer {
             let mut failures = 0;
             while let Err(error) = self.attempt(&key, &pulled, &mut layers).await {
                 tracing::warn!(%manifest, error = format!("{error:#}"), "cannot complete an image yet");
-                self.holds.release([]).await;
                 tokio::time::sleep(BACKOFF.with_jitter(failures)).await;
                 failures += 1;
             }
@@ -86,13 +85,12 @@ impl Completer {
             () = until_complete => false,
             _ = stopped => true,
         };
-        self.holds.release([]).await;
         if !was_stopped {
             return;
         }
         for layer in layers {
             // Another image may be writing it.
-            if let Ok(_turn) = self.turn(layer).try_lock_owned() {
+            if let Ok(_turn) = self.turns.of(layer).try_lock_owned() {
                 // There may be none. One that stays expires within a day.
                 self.containerd.in_namespace(namespace).abort_ingest(&ingest_name(layer)).await.ok();
             }

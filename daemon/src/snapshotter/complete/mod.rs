@@ -1,13 +1,20 @@
 //! Completing an image: giving it the layers in containerd's content store that an ordinary pull would have left.
 //!
-//! Each layer is downloaded once, by the digest in the stored manifest. The same bytes prove its index and fill the cache.
+//! Each layer is downloaded once, by the digest in the stored manifest. The same bytes go three ways: into the content
+//! store, into the cache, and through a fresh scan that *proves* the layer's index true or false.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `background` | which images are completed unasked, and trying again |
+//! | `layer` | one layer's download, into containerd and the proof |
+//! | `prove` | compares the scan with the index, and fills the blob |
+//! | `clients` | sharing a layer with a client of containerd that downloads it too |
 
 mod background;
 mod clients;
 mod layer;
 mod prove;
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -17,22 +24,22 @@ use erofs_blob::Hash;
 use futures_util::{FutureExt, StreamExt, stream};
 use lazuli_registry::manifest::Descriptor;
 use lazuli_registry::{Digest, Reference, text};
-use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
 use self::layer::{Counts, Transfer};
 use self::prove::{Claim, Verdict};
-use super::listed::{self, Listed};
+use super::images::Tracker;
+use super::images::listed::{self, Listed};
 use super::proofs::Proofs;
 use super::store::{Snapshot, Store};
-use super::tracker::Tracker;
 use crate::api::{CompleteRequest, Completed, CompletedImage, Progress};
 use crate::catalog::{Catalog, Location};
 use crate::containerd::{CONTENT_REF_PREFIX, Containerd, DEFAULT_NAMESPACE};
 use crate::fill::LayerDownloads;
 use crate::node::{Hold, Holds};
+use crate::retention::Owner;
 use crate::space::Space;
-use crate::task::blocking;
+use crate::task::{Participant, Turns, blocking};
 use crate::unique::without_repeats;
 
 /// With two, one layer's download covers the other's last writes. A proof holds its layer's whole tree in memory.
@@ -40,9 +47,6 @@ const PARALLEL_LAYERS: usize = 2;
 /// That of about 100,000 files.
 const LARGE_METADATA: u64 = 8 << 20;
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(200);
-
-/// Held while one layer is completed. Namespaces share the content store's files, so the next needs no download.
-type Turn = Arc<tokio::sync::Mutex<()>>;
 
 pub struct Completer {
     pub(super) containerd: Containerd,
@@ -53,7 +57,8 @@ pub struct Completer {
     pub(super) tracker: Arc<Tracker>,
     pub(super) downloads: LayerDownloads,
     pub(super) space: Arc<Space>,
-    pub(super) turns: Mutex<HashMap<Digest, Turn>>,
+    /// Held while a layer is completed. Namespaces share the content store's files, so the next needs no download.
+    pub(super) turns: Turns<Digest>,
     /// Bounds the memory of all images that are completed at once.
     pub(super) slots: tokio::sync::Semaphore,
     /// Held while a layer with very many files is proved, so that their trees are in memory one at a time.
@@ -75,7 +80,7 @@ struct Unsettled {
     snapshot: Arc<Snapshot>,
     hold: Hold,
     position: usize,
-    _expected: Vec<Arc<()>>,
+    _expected: Vec<Participant>,
 }
 
 impl Completer {
@@ -159,7 +164,6 @@ impl Completer {
     }
 
     /// Returns the image's snapshots. A false index is noted, and no failure: the layers are stored all the same.
-    /// The caller releases the holds.
     async fn complete_image(&self, job: &Job<'_>) -> Result<Vec<Arc<Snapshot>>> {
         let (manifest, diff_ids) = (job.image.image(), job.image.config().diff_ids());
         // A client that discards unpacked layers has left these out, and containerd would collect what we store.
@@ -192,7 +196,7 @@ impl Completer {
         }
         let (owner, _) =
             lazy.layer().context("the record of a lazy layer is gone; remove the image and pull it again")?;
-        let hold = self.holds.acquire(owner, [lazy.position]).await?;
+        let hold = self.holds.acquire(owner, Owner::Job, [lazy.position]).await?;
         let expected = hold.blobs().iter().map(|blob| blob.expect_layer()).collect();
         Ok(Some(Unsettled { snapshot: snapshot.clone(), hold, position: lazy.position, _expected: expected }))
     }
@@ -205,7 +209,7 @@ impl Completer {
         mut unsettled: Option<Unsettled>,
     ) -> Result<()> {
         let work = async {
-            let _turn = self.turn(layer.digest).lock_owned().await;
+            let _turn = self.turns.of(layer.digest).lock_owned().await;
             // Another image with this layer may have had its turn first.
             if let Some(Unsettled { snapshot, .. }) = &unsettled
                 && self.is_settled(snapshot).await?
@@ -276,11 +280,5 @@ impl Completer {
         let repositories = image.repositories.iter().cloned().chain(copies.map(|copy| copy.repository));
         let at = |repository| Location { repository, digest: layer.digest, size: layer.size };
         without_repeats(repositories.map(|repository| (repository.clone(), at(repository))))
-    }
-
-    fn turn(&self, layer: Digest) -> Turn {
-        let mut turns = self.turns.lock();
-        turns.retain(|_, turn| Arc::strong_count(turn) > 1);
-        turns.entry(layer).or_default().clone()
     }
 }

@@ -12,10 +12,10 @@ use tokio::time::error::Elapsed;
 use tokio::time::timeout;
 use tonic::{Code, Status};
 
-use super::discover;
-use super::store::{Snapshot, Store};
 use crate::containerd::Containerd;
 use crate::containerd::proto::{Images, Labels, Namespaces, OneSnapshot, SnapshotKey};
+use crate::snapshotter::discover;
+use crate::snapshotter::store::{Snapshot, Store};
 use crate::unique::without_repeats;
 
 /// Image indexes and manifests by their digests. They never change, so each need be read only once.

@@ -1,14 +1,12 @@
-//! Following containerd's images.
-//!
-//! When containerd has a layer's snapshot already, it pulls further images with that layer without telling the
-//! snapshotter. Only its list of images shows where else the layer is, and which blobs each image runs on.
+//! Listing containerd's images whenever they change, and keeping a record of the blobs that each runs on.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use erofs_blob::Hash;
 use futures_util::{TryStreamExt, stream};
 use lazuli_registry::Digest;
 use parking_lot::Mutex;
@@ -17,13 +15,14 @@ use tokio::time::{sleep, timeout};
 use tonic::Streaming;
 
 use super::listed::{self, Contents, Listed};
-use super::proofs::Proofs;
-use super::store::{Snapshot, Store};
-use crate::catalog::{Catalog, Identity, Image, Layer, LayerSet, Location};
+use crate::catalog::{Catalog, Identity, Image, Layer, LayerSet, Location, Notes};
 use crate::containerd::Containerd;
 use crate::containerd::proto::Subscribe;
 use crate::node::{Pulled, PulledImages};
+use crate::retention::{Owner, Ownership};
 use crate::secrets::Secrets;
+use crate::snapshotter::proofs::Proofs;
+use crate::snapshotter::store::{Snapshot, Store};
 use crate::task::blocking;
 
 /// containerd does not confirm a subscription. The images are listed again after this long, by when it is in force.
@@ -52,11 +51,13 @@ pub struct Tracker {
     pulled: Arc<PulledImages>,
     proofs: Arc<Proofs>,
     /// Wakes the one task that completes images.
-    pub(super) refreshed: Notify,
+    pub(in crate::snapshotter) refreshed: Notify,
     /// Held during a refresh.
     memory: tokio::sync::Mutex<Memory>,
     /// Each namespace's images, as containerd last listed them.
     listings: Mutex<BTreeMap<String, Vec<Arc<Listed>>>>,
+    /// The records that the listed images run on, each with its ownership.
+    records: Mutex<HashMap<Hash, (Arc<Image>, Ownership)>>,
     snapshot_added: Notify,
     changed: Notify,
     /// Whether the last refresh failed, and has said so.
@@ -64,7 +65,7 @@ pub struct Tracker {
 }
 
 impl Tracker {
-    pub(super) fn new(
+    pub(in crate::snapshotter) fn new(
         containerd: Containerd,
         store: Arc<Store>,
         catalog: Arc<Catalog>,
@@ -82,6 +83,7 @@ impl Tracker {
             refreshed: Notify::new(),
             memory: Default::default(),
             listings: Mutex::default(),
+            records: Mutex::default(),
             snapshot_added: Notify::new(),
             changed: Notify::new(),
             is_failing: false.into(),
@@ -99,17 +101,17 @@ impl Tracker {
     }
 
     /// The manifests and configs that need not be read again.
-    pub(super) async fn known_contents(&self) -> Contents {
+    pub(in crate::snapshotter) async fn known_contents(&self) -> Contents {
         self.memory.lock().await.contents.clone()
     }
 
     /// An image as containerd last listed it.
-    pub(super) fn listed(&self, namespace: &str, manifest: Digest) -> Option<Arc<Listed>> {
+    pub(in crate::snapshotter) fn listed(&self, namespace: &str, manifest: Digest) -> Option<Arc<Listed>> {
         self.listings.lock().get(namespace)?.iter().find(|listed| listed.image().digest() == manifest).cloned()
     }
 
     /// The namespaces that have images or snapshots here.
-    pub(super) fn namespaces(&self) -> BTreeSet<String> {
+    pub(in crate::snapshotter) fn namespaces(&self) -> BTreeSet<String> {
         let with_images = BTreeSet::from_iter(self.pulled.all().into_iter().map(|image| image.namespace));
         if with_images.is_empty() { self.store.namespaces() } else { with_images }
     }
@@ -197,7 +199,9 @@ impl Tracker {
                 }
             }
         }
+        let in_use = BTreeSet::from_iter(images.iter().filter_map(|image| Some(image.record.as_ref()?.id)));
         self.pulled.replace(images);
+        self.records.lock().retain(|id, _| in_use.contains(id));
         let listings = self.listings.lock();
         let listed = || listings.values().flatten();
         self.catalog.stored.set_layers(listed().flat_map(|image| {
@@ -225,17 +229,18 @@ impl Tracker {
         let mut copies = Copies::new();
         let describe_one = |listed: &Arc<Listed>| {
             let (manifest, chain) = (listed.image().digest(), listed.chain(&self.store)?);
-            let record = record(catalog, listed, &chain, &mut copies).unwrap_or_else(|error| {
+            let record = identity(listed, &chain, &mut copies).map(|identity| self.keep(identity)).transpose();
+            let record = record.unwrap_or_else(|error| {
                 tracing::warn!(error = format!("{error:#}"), "cannot note a pulled image");
                 None
             });
             // This includes records from before the pull, as of an image that was prefetched.
             for same in catalog.select(|other| record.is_some() && other.identity.manifest == manifest) {
-                catalog.update(&same, |notes| notes.pulled = true).ok();
+                self.note(&same, |notes| notes.pulled = true);
             }
             let has_secret = with_secrets.iter().any(|repository| listed.repositories.contains(repository));
             if let Some(record) = record.as_ref().filter(|_| has_secret) {
-                catalog.update(record, |notes| notes.needs_secret = true).ok();
+                self.note(record, |notes| notes.needs_secret = true);
             }
             let top = chain.last()?;
             let reason = top.fallback.as_deref().unwrap_or(NOT_ASKED);
@@ -245,7 +250,7 @@ impl Tracker {
                 download_bytes: listed.image().download_size(),
                 record,
                 reason: top.lazy.is_none().then(|| if listed.is_local { LOCAL } else { reason }.into()),
-                completeness: self.proofs.completeness(listed, &chain),
+                completeness: self.proofs.completeness(listed.is_stored, &chain),
                 is_stored: listed.is_stored,
                 names: listed.names.clone(),
             })
@@ -258,39 +263,54 @@ impl Tracker {
         }
         described
     }
+
+    /// The record with this identity, which from now on stays for as long as some listed image runs on it.
+    fn keep(&self, identity: Identity) -> Result<Arc<Image>> {
+        // A new owner at every listing would make the collector spare the image whenever somebody runs `ls`.
+        if let Some((record, _)) = self.records.lock().get(&identity.id()) {
+            return Ok(record.clone());
+        }
+        let (record, ownership) = self.catalog.add(identity, Owner::Snapshot)?;
+        self.records.lock().insert(record.id, (record.clone(), ownership));
+        Ok(record)
+    }
+
+    /// The next listing tries again if this fails.
+    fn note(&self, image: &Image, change: impl FnOnce(&mut Notes)) {
+        if let Err(error) = self.catalog.update(image, change) {
+            tracing::debug!(error = format!("{error:#}"), "cannot update the record of a pulled image");
+        }
+    }
 }
 
-/// The record of the lazy layers in `chain`, which are the image's snapshots from the bottom up.
-fn record(
-    catalog: &Catalog,
-    listed: &Listed,
-    chain: &[Arc<Snapshot>],
-    copies: &mut Copies,
-) -> Result<Option<Arc<Image>>> {
-    let (image, all_layers, mut layers, mut top_owner) = (listed.image(), listed.layers(), Vec::new(), None);
+/// The identity of a record of the lazy layers in `chain`, which are the image's snapshots from the bottom up.
+fn identity(listed: &Listed, chain: &[Arc<Snapshot>], copies: &mut Copies) -> Option<Identity> {
+    let image = listed.image();
+    let all_layers = listed.layers();
+    let mut layers = Vec::new();
+    let mut top_record = None;
     for (snapshot, published) in chain.iter().zip(&all_layers) {
-        let Some((owner, layer)) = snapshot.lazy.as_ref().and_then(|lazy| lazy.layer()) else { continue };
+        let Some((record, layer)) = snapshot.lazy.as_ref().and_then(|lazy| lazy.layer()) else { continue };
         let own = listed.repositories.iter().map(|repository| Location {
             repository: repository.clone(),
             digest: published.digest,
             size: published.size,
         });
-        let first = layer.location(&owner.identity.repository);
+        let first = layer.location(&record.identity.repository);
         copies.entry(layer.diff_id).or_default().extend(own.filter(|copy| *copy != first));
         layers.push(layer.clone());
-        top_owner = Some(owner);
+        top_record = Some(record);
     }
-    let Some(owner) = top_owner else { return Ok(None) };
+    let record = top_record?;
     let keys = |layers: &[Layer]| Vec::from_iter(layers.iter().map(|layer| (layer.metadata_key, layer.data_key)));
-    if owner.identity.manifest == image.digest() && keys(&owner.identity.layers) == keys(&layers) {
-        return Ok(Some(owner.clone()));
+    if record.identity.manifest == image.digest() && keys(&record.identity.layers) == keys(&layers) {
+        return Some(record.identity.clone());
     }
-    let identity = Identity {
-        repository: listed.repositories.first().unwrap_or(&owner.identity.repository).clone(),
-        index_repository: owner.identity.index_repository.clone(),
+    Some(Identity {
+        repository: listed.repositories.first().unwrap_or(&record.identity.repository).clone(),
+        index_repository: record.identity.index_repository.clone(),
         manifest: image.digest(),
         layer_set: if layers.len() == all_layers.len() { LayerSet::Snapshots } else { LayerSet::SomeSnapshots },
         layers,
-    };
-    Ok(Some(catalog.add(identity)?))
+    })
 }

@@ -3,11 +3,11 @@
 use anyhow::Result;
 
 use super::listed;
-use super::store::Store;
 use crate::api::Dependents;
 use crate::config::DOCKER_NAMESPACE;
 use crate::containerd::Containerd;
 use crate::containerd::proto::Kind;
+use crate::snapshotter::store::Store;
 
 /// Docker's other active snapshots are its builder's cache, which can be lost.
 const DOCKER_ID_LEN: usize = 64;

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use super::claim::EXTRACT_PREFIX;
-use super::store::Snapshot;
 use crate::catalog::Image;
 use crate::containerd::proto::Kind;
 use crate::node::PulledImages;
+use crate::snapshotter::claim::EXTRACT_PREFIX;
+use crate::snapshotter::store::Snapshot;
 
 /// Docker puts a layer of its own between the image and the container. These end its name, while it is made and after.
 const INIT_SUFFIXES: [&str; 2] = ["-init-key", "-init"];
@@ -26,7 +26,7 @@ pub fn image(parents: &[Arc<Snapshot>], pulled: &PulledImages) -> Option<Arc<Ima
     let keys = || layers.iter().rev().map(|lazy| lazy.map(|lazy| lazy.metadata_key));
     let fits = |image: &Image| image.identity.layers.iter().map(|layer| Some(layer.metadata_key)).eq(keys());
     let owner = top.layer().map(|(image, _)| image).filter(|image| top.position + 1 == image.identity.layers.len());
-    let fitting = pulled.select(fits);
+    let fitting = pulled.records(|image| image.record.as_deref().is_some_and(fits));
     let is_pulled = |owner: &&Arc<Image>| fitting.iter().any(|own| own.identity.manifest == owner.identity.manifest);
     // The list may not have the latest pull yet.
     owner.filter(is_pulled).or(fitting.first()).or(owner).cloned()
