@@ -11,18 +11,29 @@ use prometheus_client::registry::Registry;
 pub enum Cause {
     Index,
     Miss,
+    /// What follows the pages of a sequential reader.
     Readahead,
+    /// The likely neighbours of a miss, and the C runtime.
+    Guess,
+    /// The files that the index lists for the entry point.
+    StartFiles,
     Pack,
     Prefetch,
     Background,
     Complete,
 }
 
-const CAUSES: [&str; 7] = ["index", "miss", "readahead", "pack", "prefetch", "background", "complete"];
+/// The labels of `fetched_bytes`, in the order of [`Cause`]. It was released with one label for three causes.
+const CAUSES: [&str; 9] =
+    ["index", "miss", "readahead", "readahead", "readahead", "pack", "prefetch", "background", "complete"];
+/// The labels of `readahead_bytes`, which tells those three apart.
+const READAHEAD_KINDS: [(Cause, &str); 3] =
+    [(Cause::Readahead, "sequential"), (Cause::Guess, "guess"), (Cause::StartFiles, "start_files")];
 
 pub struct Metrics {
     registry: Registry,
     fetched: [Counter; CAUSES.len()],
+    read_ahead: [(Cause, Counter); READAHEAD_KINDS.len()],
     pub kernel_requests: Counter,
     pub misses: Counter,
     pub miss_seconds: Histogram,
@@ -46,6 +57,8 @@ impl Default for Metrics {
         let mut registry = Registry::with_prefix("lazuli");
         let by_cause = Family::<[(&str, &str); 1], Counter>::default();
         registry.register("fetched_bytes", "Bytes fetched from registries, by cause", by_cause.clone());
+        let by_kind = Family::<[(&str, &str); 1], Counter>::default();
+        registry.register("readahead_bytes", "The fetched bytes of the cause readahead, by kind", by_kind.clone());
         let miss_seconds = Histogram::new(exponential_buckets(0.001, 2.0, 17));
         registry.register("miss_seconds", "How long readers waited for missing pages", miss_seconds.clone());
         let [cache_bytes, lost_mounts] = <[Gauge; 2]>::default();
@@ -62,6 +75,7 @@ impl Default for Metrics {
         };
         Self {
             fetched: CAUSES.map(|cause| by_cause.get_or_create(&[("cause", cause)]).clone()),
+            read_ahead: READAHEAD_KINDS.map(|(cause, kind)| (cause, by_kind.get_or_create(&[("kind", kind)]).clone())),
             kernel_requests: counter("kernel_requests", "Messages read from the kernel"),
             misses: counter("misses", "Reads that had to wait for the network"),
             failed_reads: counter("failed_reads", "Reads that were answered with an error"),
@@ -86,12 +100,40 @@ impl Default for Metrics {
 impl Metrics {
     pub fn count_fetched(&self, cause: Cause, bytes: usize) {
         self.fetched[cause as usize].inc_by(bytes as u64);
+        if let Some((_, counter)) = self.read_ahead.iter().find(|(own, _)| *own == cause) {
+            counter.inc_by(bytes as u64);
+        }
     }
 
     /// The OpenMetrics text.
     pub fn encode(&self) -> String {
         let mut text = String::new();
+        // Writing to a string cannot fail.
         prometheus_client::encoding::text::encode(&mut text, &self.registry).ok();
         text
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_kind_of_readahead_has_a_count_beside_the_released_sum() {
+        let metrics = Metrics::default();
+        for (cause, bytes) in [(Cause::Readahead, 1), (Cause::Guess, 20), (Cause::StartFiles, 300), (Cause::Pack, 4000)]
+        {
+            metrics.count_fetched(cause, bytes);
+        }
+        let text = metrics.encode();
+        for line in [
+            r#"lazuli_fetched_bytes_total{cause="readahead"} 321"#,
+            r#"lazuli_fetched_bytes_total{cause="pack"} 4000"#,
+            r#"lazuli_readahead_bytes_total{kind="sequential"} 1"#,
+            r#"lazuli_readahead_bytes_total{kind="guess"} 20"#,
+            r#"lazuli_readahead_bytes_total{kind="start_files"} 300"#,
+        ] {
+            assert!(text.lines().any(|own| own == line), "{line} is not in {text}");
+        }
     }
 }

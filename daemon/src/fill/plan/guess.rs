@@ -131,7 +131,7 @@ impl Guesses {
             chosen = chosen.start.min(next)..chosen.end.max(next + 1);
         }
         self.credit = self.credit.saturating_sub(view.table.layer_bytes(chosen.clone()));
-        view.request(chosen, Cause::Readahead);
+        view.request(chosen, Cause::Guess);
     }
 
     /// Drops the guesses for a blob that is no longer in use.
@@ -150,7 +150,7 @@ fn request_file_end(view: &mut View<'_>, page: u32, end_pages: u32) {
     let end = view.table.segments_of(&(file.end.saturating_sub(end_pages).max(file.start)..file.end));
     if let Some(first) = end.clone().find(|&segment| view.is_unrequested(segment)) {
         let segments = view.extend(first, |segments| segments.end <= end.end);
-        view.request(segments, Cause::Readahead);
+        view.request(segments, Cause::Guess);
     }
 }
 

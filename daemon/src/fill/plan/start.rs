@@ -30,6 +30,6 @@ pub fn plan(view: &mut View<'_>, pages: &Range<u32>, allowance: &mut Allowance) 
         let left = allowance.bytes.checked_sub(view.table.layer_bytes(segments.clone()));
         let Some((bytes, requests)) = left.zip(allowance.requests.checked_sub(1)) else { return };
         *allowance = Allowance { bytes, requests };
-        view.request(segments, Cause::Readahead);
+        view.request(segments, Cause::StartFiles);
     }
 }

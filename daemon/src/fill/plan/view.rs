@@ -91,7 +91,7 @@ impl InProgress {
         Self {
             pages: table.segment_pages(request.segments.clone()),
             position: table.layer_range(request.segments.clone()).start,
-            urgent: matches!(request.cause, Cause::Miss | Cause::Readahead),
+            urgent: matches!(request.cause, Cause::Miss | Cause::Readahead | Cause::Guess | Cause::StartFiles),
             failed: false,
         }
     }
