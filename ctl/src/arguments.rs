@@ -9,36 +9,41 @@ use lazuli_registry::{Reference, Repository};
 
 use crate::watched::Watched;
 
+const GLOBAL: &str = "Global options";
+
 /// Starts containers before their images are downloaded.
 #[derive(Parser)]
-#[command(name = "lazuli", version)]
+#[command(name = "lazuli", version, max_term_width = 100)]
 #[command(after_help = "Example:\n  lazuli index registry.example/app:1\n  lazuli mount registry.example/app:1 /mnt")]
 pub struct Arguments {
     /// The daemon's control socket [default: /run/lazuli/lazuli.sock]
-    #[arg(long, global = true, value_name = "PATH", env = "LAZULI_SOCKET")]
+    #[arg(long, global = true, value_name = "PATH", env = "LAZULI_SOCKET", help_heading = GLOBAL)]
     pub socket: Option<PathBuf>,
     /// The configuration file [default: /etc/lazuli/config.toml, if it exists]
-    #[arg(long, global = true, value_name = "FILE", env = "LAZULI_CONFIG")]
+    #[arg(long, global = true, value_name = "FILE", env = "LAZULI_CONFIG", help_heading = GLOBAL)]
     pub config: Option<PathBuf>,
     /// Print JSON, for scripts
-    #[arg(long, global = true)]
+    #[arg(long, global = true, help_heading = GLOBAL)]
     pub json: bool,
+    /// Show each request that this command sends to a registry
+    #[arg(long, short, global = true, help_heading = GLOBAL)]
+    pub verbose: bool,
     #[command(subcommand)]
     pub command: Command,
 }
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Publish an image's index, which makes it lazy; needs no daemon and no root
+    /// Publish an image's index, which makes it lazy (no daemon or root needed)
     #[command(after_help = "Example:\n  lazuli index debian:12 --to registry.example/indexes")]
     Index(Index),
-    /// Index the images of some repositories as they are pushed; needs no daemon and no root
+    /// Index images as they are pushed (no daemon or root needed)
     #[command(after_help = "Example:\n  lazuli watch 'registry.example/team/*' --listen 0.0.0.0:9747")]
     Watch(Watch),
-    /// Check an image's index against its layers; needs no daemon and no root
+    /// Check an image's index against its layers (no daemon or root needed)
     #[command(after_help = "Example:\n  lazuli verify registry.example/app:1")]
     Verify(Verify),
-    /// Copy an image with seekable zstd layers and an index bound into its manifest; needs no daemon and no root
+    /// Copy an image with seekable zstd layers and a bound index (no daemon or root needed)
     #[command(after_help = "Example:\n  lazuli convert registry.example/app:1 registry.example/app:1-zstd")]
     Convert(Convert),
     /// Run an image once, and publish the pages that it touched as its pack
@@ -71,7 +76,7 @@ pub enum Command {
         after_help = "Example:\n  lazuli pull registry.example/app:1\n  ctr run --snapshotter lazuli --rm registry.example/app:1 app"
     )]
     Pull(Pull),
-    /// Give lazy images their layers in containerd, so that they can be saved, pushed and run without Lazuli
+    /// Give lazy images their real layers, so that they can be saved and pushed
     #[command(after_help = "Example:\n  lazuli complete registry.example/app:1 --namespace moby")]
     Complete(Complete),
     /// Fill the cache with an image, some of its paths, or one layer
@@ -101,7 +106,7 @@ pub enum Command {
         #[arg(value_name = "REF")]
         reference: Reference,
     },
-    /// List the node's images: whether each is lazy, and how much of it is cached
+    /// List the node's images: whether each is lazy, what is cached, and what keeps it
     #[command(after_help = "Example:\n  lazuli --json ls")]
     Ls,
     /// Show the daemon's frontend, counters and mounts
@@ -114,7 +119,7 @@ pub enum Command {
         #[arg(long)]
         all: bool,
     },
-    /// Check what this machine can do, and say how to mend what it cannot; needs no daemon
+    /// Check what this machine can do, and say how to mend what it cannot
     #[command(after_help = "Example:\n  lazuli doctor --root /srv/lazuli")]
     Doctor {
         /// The state directory to check [default: the daemon's]
@@ -424,7 +429,7 @@ mod tests {
             let help =
                 command.get_after_help().unwrap_or_else(|| panic!("{} has no example", command.get_name())).to_string();
             let example = help.lines().nth(1).unwrap().replace('\'', "");
-            assert!(Arguments::try_parse_from(example.split_whitespace()).is_ok(), "{example}");
+            assert!(crate::help::command().try_get_matches_from(example.split_whitespace()).is_ok(), "{example}");
             pending.extend(command.get_subcommands().cloned());
         }
     }

@@ -31,7 +31,7 @@ pub async fn run(context: &Context, arguments: arguments::Convert) -> Result<()>
         Images::find(&origin, &from.selector(), &arguments.platforms.only, &context.output.show_events("converting"))
             .await
             .with_context(|| format!("cannot convert {from}"))?;
-    ensure!(!lacks_a_platform, "the copy would lack a platform; name those that you want with --platform");
+    ensure!(!lacks_a_platform, "the copy would lack a platform; hint: name those that you want with --platform");
 
     let (mut entries, mut last, mut bytes) = (Vec::new(), top.clone(), 0);
     for source in &sources {

@@ -6,12 +6,13 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::Result;
-use lazulid::KernelTooOld;
 use lazulid::api::Status;
 use lazulid::frontend::{CACHEFILES_DEVICE, probe_fanotify};
+use lazulid::{Failure, KernelTooOld};
 use serde::Serialize;
 
 use crate::context::Context;
+use crate::daemon;
 use crate::output::{size, table};
 
 #[derive(Clone, Copy, PartialEq, Serialize)]
@@ -76,6 +77,7 @@ pub async fn run(context: &Context, root: Option<PathBuf>) -> Result<ExitCode> {
         check("cache", Verdict::Fail, filesystem(directory, context.config.cache.bstop.0)),
     ];
     checks.extend(frontends.map(|(name, finding)| check(name, missing_frontend, finding)));
+    let containerd = containerd(&socket);
     checks.push(match status {
         Ok(status) if status.lost.is_empty() => {
             check("daemon", Verdict::Note, Ok(format!("pid {}, using {}", status.pid, status.frontend)))
@@ -88,9 +90,15 @@ pub async fn run(context: &Context, root: Option<PathBuf>) -> Result<ExitCode> {
                 "restart their containers, then lazulid",
             ),
         ),
-        Err(error) => check("daemon", Verdict::Note, wrong(error.to_string(), "systemctl start lazuli")),
+        Err(error) => {
+            // Once containerd uses Lazuli, pulls and containers wait for the daemon, or fail.
+            let is_missed = containerd.is_ok() && daemon::is_not_running(&error);
+            let failure = Failure::of(&error);
+            let finding = wrong(failure.problem(), failure.hints().join("; "));
+            check("daemon", if is_missed { Verdict::Fail } else { Verdict::Note }, finding)
+        }
     });
-    checks.push(check("containerd", Verdict::Note, containerd(&socket)));
+    checks.push(check("containerd", Verdict::Note, containerd));
 
     let healthy = checks.iter().all(|check| check.verdict != Verdict::Fail);
     context.output.print(&serde_json::json!({ "ok": healthy, "checks": checks }), || {

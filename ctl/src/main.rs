@@ -5,6 +5,7 @@ mod context;
 mod convert;
 mod daemon;
 mod doctor;
+mod help;
 mod index;
 mod indexer;
 mod interrupt;
@@ -23,9 +24,9 @@ mod watched;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::Parser;
+use clap::FromArgMatches;
 use lazuli_registry::Client;
-use lazulid::config::Config;
+use lazulid::config::ConfigFile;
 
 use self::arguments::{Arguments, Command, Setup};
 use self::context::Context;
@@ -34,22 +35,50 @@ use self::output::Output;
 
 #[tokio::main(flavor = "multi_thread", worker_threads = 2)]
 async fn main() -> ExitCode {
-    let arguments = Arguments::parse();
-    lazulid::show_warnings();
+    let arguments = Arguments::from_arg_matches(&help::command().get_matches()).unwrap_or_else(|error| error.exit());
+    lazulid::show_events(arguments.verbose);
     let output = Output { json: arguments.json };
     match run(arguments, output).await {
         Ok(code) => code,
         Err(error) => {
-            output.failure(&error);
+            output.failure(&suggest_root(error));
             ExitCode::FAILURE
         }
     }
 }
 
-async fn run(arguments: Arguments, output: Output) -> Result<ExitCode> {
+/// A user who is not root has most likely forgotten sudo.
+fn suggest_root(error: anyhow::Error) -> anyhow::Error {
+    // Errors from reading a text file carry only their words.
+    let is_denied = format!("{error:#}").to_lowercase().contains("permission denied");
+    if is_denied && !rustix::process::geteuid().is_root() && lazulid::Failure::of(&error).hints().is_empty() {
+        return error.context("hint: run this as root");
+    }
+    error
+}
+
+fn read_config(arguments: &Arguments) -> Result<ConfigFile> {
+    let file = arguments.config.as_deref();
     // The system's file may be root's alone, and indexing needs no root.
-    let is_hidden = std::fs::File::open(lazulid::config::DEFAULT_FILE).is_err() && arguments.config.is_none();
-    let config = if is_hidden { Config::default() } else { Config::load(arguments.config.as_deref())? };
+    if file.is_none() && std::fs::File::open(lazulid::config::DEFAULT_FILE).is_err() {
+        return Ok(ConfigFile::default());
+    }
+    let used: &[&str] = match &arguments.command {
+        Command::Index(_) | Command::Watch(_) | Command::Verify(_) | Command::Convert(_) => {
+            &["registry", "index_repositories"]
+        }
+        Command::Record(record) if record.from_node => &["registry", "index_repositories", "socket"],
+        Command::Pull(_) => &["registry", "snapshotter", "socket"],
+        // These start a daemon, or prepare the machine for one.
+        Command::Record(_) | Command::Doctor { .. } | Command::Setup(_) => return ConfigFile::load(file),
+        _ => &["socket"],
+    };
+    ConfigFile::load_for(file, used)
+}
+
+async fn run(arguments: Arguments, output: Output) -> Result<ExitCode> {
+    let ConfigFile { config, warnings, .. } = read_config(&arguments)?;
+    warnings.iter().for_each(|warning| output.warn(Some(warning)));
     let owned = Context {
         output,
         daemon: Daemon::new(arguments.socket.unwrap_or_else(|| config.socket.clone())),

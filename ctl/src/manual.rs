@@ -7,14 +7,14 @@ use anyhow::Result;
 use clap::CommandFactory;
 use clap_complete::Shell;
 
-use crate::arguments::Arguments;
+use crate::help;
 
 pub fn write(share: &Path) -> Result<()> {
     let directory = |name: &str| create_dir_all(share.join(name)).map(|()| share.join(name));
-    clap_mangen::generate_to(Arguments::command(), directory("man/man1")?)?;
+    clap_mangen::generate_to(help::command(), directory("man/man1")?)?;
     let mut daemon_page = File::create(directory("man/man8")?.join("lazulid.8"))?;
     clap_mangen::Man::new(lazulid::Arguments::command()).section("8").render(&mut daemon_page)?;
-    for mut command in [Arguments::command(), lazulid::Arguments::command()] {
+    for mut command in [help::command(), lazulid::Arguments::command()] {
         let name = command.get_name().to_owned();
         for (shell, place, file) in [
             (Shell::Bash, "bash-completion/completions", name.clone()),

@@ -3,7 +3,7 @@
 use std::path::{Path, absolute};
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use lazuli_registry::{Reference, text};
 use lazulid::api::{
     Advice, CollectRequest, Collected, CompleteRequest, Completed, FullStatus, ImageReport, ListedImage, MountInfo,
@@ -16,7 +16,8 @@ use crate::output::{count, size, table};
 
 pub async fn mount(context: &Context, reference: Reference, directory: &Path, no_background: bool) -> Result<()> {
     let request = MountRequest { reference, target: absolute(directory)?, no_background };
-    let answer: Warned<MountInfo> = context.daemon.post("/v1/mount", &request).await?;
+    let answer: Warned<MountInfo> =
+        context.daemon.telling_of_retries(context.output, context.daemon.post("/v1/mount", &request)).await?;
     context.output.warn(answer.warning.as_deref());
     context.output.print(&answer, || format!("mounted {} on {}", answer.value.reference, answer.value.target.display()))
 }
@@ -29,7 +30,8 @@ pub async fn unmount(context: &Context, directory: &Path) -> Result<()> {
 pub async fn prefetch(context: &Context, reference: Reference, pin: bool, paths: Vec<String>) -> Result<()> {
     let request = PrefetchRequest { reference, paths, pin };
     let bar = context.output.progress("fetching", 0);
-    let done: Warned<Progress> = context.daemon.post_with_progress("/v1/prefetch", &request, bar).await?;
+    let prefetch = context.daemon.post_with_progress("/v1/prefetch", &request, bar);
+    let done: Warned<Progress> = context.daemon.telling_of_retries(context.output, prefetch).await?;
     context.output.warn(done.warning.as_deref());
     let action = if pin { "cached and pinned" } else { "cached" };
     context.output.print(&done, || format!("{action} {} of {}", size(done.value.cached_bytes), request.reference))
@@ -52,7 +54,9 @@ pub async fn complete(context: &Context, arguments: arguments::Complete) -> Resu
     for image in &done.images {
         let name = text::escape(&image.reference);
         match (&image.error, image.downloaded_bytes) {
-            (Some(error), _) => eprintln!("lazuli: cannot complete {name}: {error}"),
+            (Some(error), _) => {
+                context.output.partial_failure(&anyhow!("{error}").context(format!("cannot complete {name}")))
+            }
             (None, 0) => lines += &format!("{name} is complete\n"),
             (None, bytes) => lines += &format!("completed {name}, downloading {}\n", size(bytes)),
         }
@@ -111,11 +115,12 @@ fn start_notes(ListedImage { recording, start, advice, .. }: &ListedImage) -> im
         Recording::Inherited => "inherited recording".into(),
         Recording::Own => "recorded".into(),
     });
-    let advice = advice.map(|advice| match advice {
-        Advice::Index => "index",
-        Advice::Record => "record",
-        Advice::RecordFromNode => "record --from-node",
-        Advice::Prefetch => "prefetch",
+    let advice = advice.and_then(|advice| match advice {
+        // The reason has the steps, of which indexing is only the first.
+        Advice::Index => None,
+        Advice::Record => Some("record"),
+        Advice::RecordFromNode => Some("record --from-node"),
+        Advice::Prefetch => Some("prefetch"),
     });
     let waited = start.as_ref().map(|start| format!("start waited {:.1} s", start.waited_seconds));
     [recording, waited, advice.map(|command| format!("faster with `lazuli {command}`"))].into_iter().flatten()

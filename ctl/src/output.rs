@@ -3,8 +3,9 @@
 use std::io::Write;
 use std::sync::Arc;
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use indicatif::{ProgressBar, ProgressStyle};
+use lazulid::Failure;
 use parking_lot::Mutex;
 
 use crate::indexer::{Event, OnEvent};
@@ -24,26 +25,33 @@ impl Output {
     }
 
     pub fn warn(self, warning: Option<&str>) {
-        warning
-            .into_iter()
-            .for_each(|warning| eprintln!("lazuli: warning: {}", lazuli_registry::text::escape(warning)));
+        if let Some(warning) = warning {
+            let warning = Failure::of(&anyhow!(lazuli_registry::text::escape(warning)));
+            eprintln!("warning: {}", warning.problem());
+            warning.hints().iter().for_each(|hint| eprintln!("hint: {hint}"));
+        }
     }
 
+    /// Reports the error that ends a command.
     pub fn failure(self, error: &anyhow::Error) {
-        let message = format!("{error:#}");
-        // Each part is escaped where it enters. This catches any that a library passed on as it came.
-        eprintln!("lazuli: {}", message.replace(|c: char| c.is_control() && c != '\n', "\u{fffd}"));
+        self.partial_failure(error);
         if self.json {
-            self.print(&serde_json::json!({ "error": message }), String::new).ok();
+            // The error is on standard error already, in case this cannot be written.
+            self.print(&error_object(error), String::new).ok();
         }
     }
 
-    /// For a command whose JSON is one object a line.
+    /// Like [`Output::failure`], for a command whose JSON is one object a line.
     pub fn failure_in_one_line(self, error: &anyhow::Error) {
-        Self { json: false }.failure(error);
+        self.partial_failure(error);
         if self.json {
-            writeln!(std::io::stdout(), "{}", serde_json::json!({ "error": format!("{error:#}") })).ok();
+            writeln!(std::io::stdout(), "{}", error_object(error)).ok();
         }
+    }
+
+    /// Reports an error about one of several images, after which the command goes on.
+    pub fn partial_failure(self, error: &anyhow::Error) {
+        eprintln!("{}", Failure::of(error));
     }
 
     /// A bar that counts bytes. indicatif hides it where standard error is no terminal.
@@ -65,6 +73,10 @@ impl Output {
             Event::Warning(warning) => bar.lock().suspend(|| self.warn(Some(&warning))),
         })
     }
+}
+
+fn error_object(error: &anyhow::Error) -> serde_json::Value {
+    serde_json::json!({ "error": Failure::of(error).one_line() })
 }
 
 pub fn size(bytes: u64) -> String {

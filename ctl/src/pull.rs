@@ -1,9 +1,16 @@
 //! `lazuli pull`: stores an image's manifest and config in containerd, and offers each layer to the snapshotter
 //! before downloading it. `ctr image pull` before 2.0 downloads first, and so is never lazy.
 
+use std::convert::Infallible;
+use std::io::ErrorKind;
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::time::Duration;
+
 use anyhow::{Context as _, Result, anyhow, ensure};
 use lazuli_registry::manifest::{Descriptor, Platform};
 use lazuli_registry::{Digest, Image, Reference, Remote};
+use lazulid::ShortPath;
 use lazulid::api::ImageInfo;
 use lazulid::containerd::DEFAULT_NAMESPACE;
 use lazulid::containerd::proto::{self, Labels};
@@ -14,7 +21,10 @@ use tonic::{Code, Status};
 use crate::context::Context;
 use crate::interrupt::Interrupts;
 use crate::output::count;
-use crate::{arguments, lease};
+use crate::{arguments, daemon, lease};
+
+/// A pull that takes longer than this looks whether the daemon is running.
+const SLOW_PULL: Duration = Duration::from_secs(2);
 
 struct Puller<'a> {
     context: &'a Context,
@@ -30,15 +40,46 @@ enum Content<'a> {
     Of(&'a Image),
 }
 
+/// What a pull has done.
+struct Pulled {
+    digest: Digest,
+    downloaded_layers: usize,
+    /// Whether containerd had an image of this name before.
+    is_repeated: bool,
+}
+
 pub async fn run(context: &Context, arguments: arguments::Pull) -> Result<()> {
+    let reference = arguments.reference.clone();
+    let pulled = pull(context, arguments).await.with_context(|| format!("cannot pull {reference}"));
+    let Pulled { digest, downloaded_layers, is_repeated } = pulled?;
+
+    // A first pull that has downloaded nothing is lazy, and its start need not wait for a listing.
+    let mut reason = None;
+    if downloaded_layers > 0 || is_repeated {
+        let listed = context.daemon.get::<Vec<ImageInfo>>("/v1/images").await.unwrap_or_default();
+        reason = listed.into_iter().filter(|image| image.digest == digest).find_map(|image| image.reason);
+    }
+    let report = serde_json::json!({
+        "reference": reference, "digest": digest, "downloaded_layers": downloaded_layers, "reason": reason,
+    });
+    context.output.print(&report, || match (downloaded_layers, reason.as_deref()) {
+        (0, None) => format!("pulled {reference} without downloading a layer"),
+        (0, Some(reason)) => format!("containerd has {reference} already, and it is not lazy: {reason}"),
+        (_, reason) => format!(
+            "pulled {reference}, downloading {}: {}",
+            count(downloaded_layers, "layer"),
+            reason.unwrap_or("`lazuli ls` says why")
+        ),
+    })
+}
+
+async fn pull(context: &Context, arguments: arguments::Pull) -> Result<Pulled> {
     let address = arguments.containerd.address.as_deref().unwrap_or(context.config.containerd_address());
     let containerd =
         Containerd::new(address).in_namespace(arguments.containerd.namespace.as_deref().unwrap_or(DEFAULT_NAMESPACE));
     let mut interrupts = Interrupts::catch()?;
     let taken = interrupts.unless_interrupted(async { Ok(lease::take(&containerd).await) }).await?;
-    let (leased, lease) = taken.map_err(|status| {
-        anyhow!("cannot use containerd at {}: {}; check --address", address.display(), status.message())
-    })?;
+    let (leased, lease) = taken.map_err(|status| explain_unusable(address, &status))?;
 
     let puller = Puller {
         context,
@@ -47,36 +88,51 @@ pub async fn run(context: &Context, arguments: arguments::Pull) -> Result<()> {
         reference: arguments.reference,
         snapshotter: arguments.snapshotter,
     };
-    let outcome = interrupts.unless_interrupted(puller.pull()).await;
+    let outcome = tokio::select! {
+        outcome = interrupts.unless_interrupted(puller.pull()) => outcome,
+        never = warn_if_daemon_is_down(context) => match never {},
+    };
     let delete = async { Ok(containerd.call::<()>("leases.v1.Leases/Delete", proto::Named { name: lease }).await?) };
-    // A second signal ends the wait for a containerd that hangs.
+    // A second signal ends the wait for a containerd that hangs. A lease that stays expires by itself.
     interrupts.unless_interrupted(delete).await.ok();
-    let plain = |error: anyhow::Error| {
-        error.downcast().map_or_else(|error| error, |status: Status| anyhow!("containerd: {}", status.message()))
-    };
-    let (digest, downloaded) = outcome.map_err(plain).with_context(|| format!("cannot pull {}", puller.reference))?;
 
-    let listed = if downloaded > 0 {
-        context.daemon.get::<Vec<ImageInfo>>("/v1/images").await.unwrap_or_default()
-    } else {
-        Vec::new()
+    match outcome.map_err(anyhow::Error::downcast::<Status>) {
+        Ok(pulled) => Ok(pulled),
+        // "Unavailable" may be containerd's own failure to reach the snapshotter.
+        Err(Ok(status)) => {
+            let absence = if status.code() == Code::Unavailable { daemon_absence(context).await } else { None };
+            Err(absence.unwrap_or_else(|| anyhow!("containerd: {}", status.message())))
+        }
+        Err(Err(error)) => Err(error),
+    }
+}
+
+/// gRPC says only that it could not connect.
+fn explain_unusable(address: &Path, status: &Status) -> anyhow::Error {
+    let socket = address.strip_prefix("unix://").map_or(address.into(), |path| Path::new("/").join(path));
+    let problem = match UnixStream::connect(ShortPath::to(&socket).as_ref()).map_err(|error| error.kind()) {
+        Err(ErrorKind::PermissionDenied) => "permission denied; hint: run this as root".into(),
+        Err(_) => "nothing answers there; hint: start containerd, or check --address".into(),
+        Ok(_) => format!("{}; hint: check --address and --namespace", status.message()),
     };
-    let reason = listed.into_iter().filter(|image| image.digest == digest).find_map(|image| image.reason);
-    let report = serde_json::json!({ "reference": puller.reference, "digest": digest, "downloaded_layers": downloaded, "reason": reason });
-    context.output.print(&report, || match downloaded {
-        0 => format!("pulled {} without downloading a layer", puller.reference),
-        _ => format!(
-            "pulled {}, downloading {}: {}",
-            puller.reference,
-            count(downloaded, "layer"),
-            reason.as_deref().unwrap_or("`lazuli ls` says why")
-        ),
-    })
+    anyhow!(problem).context(format!("cannot use containerd at {}", address.display()))
+}
+
+async fn daemon_absence(context: &Context) -> Option<anyhow::Error> {
+    context.daemon.get::<serde_json::Value>("/v1/status").await.err().filter(daemon::is_not_running)
+}
+
+/// While the keeper holds the snapshotter's socket, containerd's calls wait for the daemon to come back.
+async fn warn_if_daemon_is_down(context: &Context) -> Infallible {
+    tokio::time::sleep(SLOW_PULL).await;
+    if let Some(error) = daemon_absence(context).await {
+        context.output.warn(Some(&format!("the pull may have to wait, since {error}")));
+    }
+    std::future::pending().await
 }
 
 impl Puller<'_> {
-    /// Returns the manifest's digest, and how many layers had to be downloaded.
-    async fn pull(&self) -> Result<(Digest, usize)> {
+    async fn pull(&self) -> Result<Pulled> {
         let image = self.remote.image(&self.reference.selector(), &Platform::host()).await?;
         let config_bytes = self.remote.config(&image).await?;
         let (config, manifest) = (image.parse_config(&config_bytes)?, &image.manifest);
@@ -119,10 +175,11 @@ impl Puller<'_> {
             target: Some(descriptor(&target.descriptor)),
         };
         let request = proto::OneImage { image: Some(record), mask: Some(FieldMask { paths: vec!["target".into()] }) };
-        if !is_new(self.containerd.call::<()>("images.v1.Images/Create", request.clone()).await)? {
+        let is_repeated = !is_new(self.containerd.call::<()>("images.v1.Images/Create", request.clone()).await)?;
+        if is_repeated {
             self.containerd.call::<()>("images.v1.Images/Update", request).await?;
         }
-        Ok((image.digest(), downloaded))
+        Ok(Pulled { digest: image.digest(), downloaded_layers: downloaded, is_repeated })
     }
 
     /// Tells whether the layer had to be downloaded.
@@ -150,7 +207,7 @@ impl Puller<'_> {
             Err(status) if status.code() == Code::AlreadyExists => return Ok(false),
             Err(status) if status.message().contains("snapshotter not loaded") => {
                 anyhow::bail!(
-                    "containerd has no snapshotter called {snapshotter}; run `lazuli setup containerd`, and restart containerd"
+                    "containerd has no snapshotter called {snapshotter}; hint: run `lazuli setup containerd`, and restart containerd"
                 )
             }
             outcome => outcome?,

@@ -10,7 +10,7 @@ pub struct Temporary(pub File);
 
 impl Temporary {
     pub fn new() -> Result<Self> {
-        Ok(Self(tempfile::tempfile().context("cannot create a temporary file; set TMPDIR")?))
+        Ok(Self(tempfile::tempfile().context("cannot create a temporary file; hint: set TMPDIR")?))
     }
 
     /// Opening this gives a reader at the file's start.
@@ -19,6 +19,6 @@ impl Temporary {
     }
 
     pub fn reopen(&self) -> Result<File> {
-        File::open(self.path()).context("cannot read a temporary file; is /proc mounted?")
+        File::open(self.path()).context("cannot read a temporary file; hint: is /proc mounted?")
     }
 }

@@ -39,7 +39,7 @@ async fn verify_all(context: &Context, arguments: &arguments::Verify) -> Result<
         let (remote, artifact) = indexer.locate(&origin, arguments.from.as_ref(), source).await?;
         let verified = verify(&origin, &remote, source, &artifact, &indexer.on_event).await;
         verified.with_context(|| {
-            format!("the index of {} is not verified; `lazuli index --force` makes it anew", source.name())
+            format!("the index of {} is not verified; hint: `lazuli index --force` makes it anew", source.name())
         })?;
     }
     Ok(images)

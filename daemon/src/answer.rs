@@ -12,20 +12,21 @@ use serde_json::json;
 use tokio::sync::mpsc;
 
 use crate::api::{Event, Progress};
+use crate::failure::Failure;
 
-pub type Answer<T> = Result<T, Failure>;
+pub type Answer<T> = Result<T, Refusal>;
 
-pub struct Failure(anyhow::Error);
+pub struct Refusal(anyhow::Error);
 
-impl From<anyhow::Error> for Failure {
+impl From<anyhow::Error> for Refusal {
     fn from(error: anyhow::Error) -> Self {
         Self(error)
     }
 }
 
-impl IntoResponse for Failure {
+impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
-        (StatusCode::UNPROCESSABLE_ENTITY, Json(Event::Error(format!("{:#}", self.0)))).into_response()
+        (StatusCode::UNPROCESSABLE_ENTITY, Json(Event::Error(Failure::of(&self.0).for_client()))).into_response()
     }
 }
 
@@ -43,7 +44,7 @@ where
             Some(progress) => (json!(Event::Progress(progress)), Some((reports, work))),
             None => match work.await.ok()? {
                 Ok(done) => (json!({ "done": done }), None),
-                Err(error) => (json!(Event::Error(format!("{error:#}"))), None),
+                Err(error) => (json!(Event::Error(Failure::of(&error).for_client())), None),
             },
         };
         Some((Ok::<_, Infallible>(format!("{line}\n")), state))

@@ -6,11 +6,16 @@ use anyhow::Result;
 use clap::Parser;
 use lazuli_registry::Repository;
 
-use crate::config::{Choice, Config, Level};
+use crate::config::{Choice, Config, ConfigFile, Level};
 
 /// Serves OCI images to the kernel on demand, for `lazuli mount` and as a containerd snapshotter.
 #[derive(Parser)]
-#[command(name = "lazulid", version, after_help = "Example:\n  lazulid --frontend fanotify --root /srv/lazuli")]
+#[command(
+    name = "lazulid",
+    version,
+    max_term_width = 100,
+    after_help = "Example:\n  lazulid --frontend fanotify --root /srv/lazuli"
+)]
 pub struct Arguments {
     /// The configuration file [default: /etc/lazuli/config.toml, if it exists]
     #[arg(long, value_name = "FILE")]
@@ -44,7 +49,7 @@ pub struct Arguments {
 impl Arguments {
     /// The configuration file, with the flags on top.
     pub(crate) fn config(self) -> Result<Config> {
-        let mut config = Config::load(self.config.as_deref())?;
+        let mut config = ConfigFile::load(self.config.as_deref())?.config;
         config.root = self.root.unwrap_or(config.root);
         config.socket = std::path::absolute(self.socket.unwrap_or(config.socket))?;
         config.frontend = self.frontend.unwrap_or(config.frontend);

@@ -13,6 +13,7 @@ pub mod config;
 pub mod containerd;
 mod control;
 mod daemon;
+mod failure;
 mod file_tree;
 mod fill;
 pub mod frontend;
@@ -37,8 +38,12 @@ mod unique;
 pub use arguments::Arguments;
 pub use daemon::run;
 #[doc(hidden)]
+pub use failure::Failure;
+#[doc(hidden)]
 pub use file_tree::remove_tree;
 pub use kernel::KernelTooOld;
+#[doc(hidden)]
+pub use logging::show_events;
 pub use logging::show_warnings;
 pub use short_path::ShortPath;
 

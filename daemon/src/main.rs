@@ -3,17 +3,17 @@
 use std::process::ExitCode;
 
 use clap::Parser;
-use lazulid::KernelTooOld;
+use lazulid::{Failure, KernelTooOld};
 
 fn main() -> ExitCode {
     match lazulid::run_as_child().unwrap_or_else(|| lazulid::run(lazulid::Arguments::parse())) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) if error.is::<KernelTooOld>() => {
-            eprintln!("lazulid: {error}; {}", KernelTooOld::REMEDY);
+            eprintln!("{}", Failure::of(&error.context(format!("hint: {}", KernelTooOld::REMEDY))));
             KernelTooOld::EXIT_CODE.into()
         }
         Err(error) => {
-            eprintln!("lazulid: {error:#}");
+            eprintln!("{}", Failure::of(&error));
             ExitCode::FAILURE
         }
     }

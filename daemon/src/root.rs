@@ -62,12 +62,12 @@ impl Root {
             Err(error) if error.kind() != io::ErrorKind::AlreadyExists => Err(error),
             _ => Ok(()),
         };
-        create(path).with_context(|| format!("cannot create {}; lazulid must run as root", path.display()))?;
+        create(path).with_context(|| format!("cannot create {}; hint: lazulid must run as root", path.display()))?;
         let root = Self(path.canonicalize()?);
         let is_plain = |text: &str| !text.contains(|c: char| c.is_control() || matches!(c, ',' | ':' | '\\' | '"'));
         ensure!(
             root.0.to_str().is_some_and(is_plain),
-            "{path:?} cannot be part of a mount option; choose another --root"
+            "{path:?} cannot be part of a mount option; hint: choose another --root"
         );
 
         let lock = File::create(root.file("lock")).with_context(|| format!("cannot write to {}", path.display()))?;

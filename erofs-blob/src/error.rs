@@ -19,7 +19,7 @@ pub enum Error {
     #[error("invalid index: {0}")]
     Index(String),
     /// The index was made by a later release.
-    #[error("the index has format version {0}, which this release does not read; upgrade Lazuli")]
+    #[error("the index has format version {0}, which this release does not read; hint: upgrade Lazuli")]
     Version(u32),
     /// One of [`crate::limits`] was passed.
     #[error("over the limit on {name} ({max})")]

@@ -18,6 +18,9 @@ use crate::{Backoff, Credential, Digest, Error, Providers, Repository, Result};
 
 /// How soon a change to `hosts.toml` or a certificate takes effect.
 const RELOAD_AFTER: Duration = Duration::from_secs(2);
+/// A request that is still being retried after this long says so, but not more often than the interval.
+const NOTICE_AFTER: Duration = Duration::from_secs(1);
+const NOTICE_INTERVAL: Duration = Duration::from_secs(30);
 const BACKOFF: Backoff = Backoff::new(Duration::from_millis(50), Duration::from_secs(2));
 /// Time for a request that is under way to be redirected.
 const LOCATE_WITHIN: Duration = Duration::from_secs(1);
@@ -79,6 +82,8 @@ struct Inner {
     received: AtomicU64,
     requests: AtomicU64,
     retries: AtomicU64,
+    /// When it last said that it is retrying.
+    noticed_at: Mutex<Option<Instant>>,
 }
 
 struct Servers {
@@ -89,7 +94,6 @@ struct Servers {
 impl Client {
     /// A client that has made no connection yet.
     pub fn new(settings: Settings) -> Self {
-        let [received, requests, retries] = Default::default();
         Self(Arc::new(Inner {
             keychain: Keychain::new(
                 settings.docker_config.clone(),
@@ -99,9 +103,10 @@ impl Client {
             sessions: Sessions::default(),
             settings,
             registries: Mutex::default(),
-            received,
-            requests,
-            retries,
+            received: 0.into(),
+            requests: 0.into(),
+            retries: 0.into(),
+            noticed_at: Mutex::default(),
         }))
     }
 
@@ -154,6 +159,17 @@ impl Client {
         tracing::warn!(%error, "a registry request failed");
         self.0.retries.fetch_add(1, Relaxed);
         endpoint.demote();
+    }
+
+    /// For a person who waits. The daemon logs each failure instead, and so leaves this level out.
+    fn notice_retry(&self, error: &Error) {
+        let mut noticed_at = self.0.noticed_at.lock();
+        if noticed_at.is_none_or(|time| time.elapsed() >= NOTICE_INTERVAL) {
+            *noticed_at = Some(Instant::now());
+            let error = error.to_string();
+            let problem = error.split("; hint: ").next().unwrap_or_default();
+            tracing::trace!(target: "lazuli_registry::retrying", "retrying after an error: {problem}");
+        }
     }
 
     fn endpoints(&self, registry: &str) -> Result<Vec<Arc<Endpoint>>> {
@@ -316,6 +332,9 @@ impl Remote {
             let wait = retry_after.unwrap_or_default() + BACKOFF.with_jitter(failures);
             if started.elapsed() + wait > self.retry_timeout {
                 return Err(outcome);
+            }
+            if started.elapsed() + wait >= NOTICE_AFTER {
+                self.client.notice_retry(&outcome);
             }
             tokio::time::sleep(wait).await;
             failures += 1;

@@ -110,9 +110,9 @@ pub fn transport_error(host: &str, error: reqwest::Error) -> Error {
     let cause = text::escape(&cause.to_string());
     if cause.contains("invalid peer certificate") {
         let remedy = if cause.contains("UnknownIssuer") {
-            "; if it uses a private CA, name that as `ca` in hosts.toml"
+            "; hint: if it uses a private CA, name that as `ca` in hosts.toml"
         } else if cause.contains("CaUsedAsEndEntity") {
-            "; its certificate is marked as a CA, so name that very certificate as `ca` in hosts.toml"
+            "; hint: its certificate is marked as a CA, so name that very certificate as `ca` in hosts.toml"
         } else {
             ""
         };
@@ -121,7 +121,7 @@ pub fn transport_error(host: &str, error: reqwest::Error) -> Error {
     // This is what rustls makes of the first letter of "HTTP/1.1 400".
     if cause.contains("InvalidContentType") {
         return Error::unavailable(format!(
-            "{host} does not speak TLS; to use plain HTTP, write `server = \"http://{host}\"` into its hosts.toml, \
+            "{host} does not speak TLS; hint: to use plain HTTP, write `server = \"http://{host}\"` into its hosts.toml, \
              which by default is /etc/containerd/certs.d/{host}/hosts.toml"
         ));
     }

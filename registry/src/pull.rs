@@ -47,7 +47,7 @@ impl Document {
         let json: serde_json::Value = manifest::parse("manifest", &bytes)?;
         let media_type = match json["mediaType"].as_str() {
             _ if json["schemaVersion"] == 1 => {
-                return Err(Error::Invalid("Docker's schema 1 is not supported; push the image again".into()));
+                return Err(Error::Invalid("Docker's schema 1 is not supported; hint: push the image again".into()));
             }
             Some(own) => own,
             None if [DOCKER_MANIFEST, DOCKER_INDEX].contains(&served_as) => served_as,
@@ -129,10 +129,27 @@ impl Remote {
     /// The manifest or image index with a tag or digest.
     pub async fn document(&self, selector: &str) -> Result<Document> {
         let capability = if selector.parse::<Digest>().is_ok() { Capability::Pull } else { Capability::Resolve };
-        self.document_from(capability, selector).await
+        self.fetch_document(capability, selector).await.map_err(|error| match error {
+            Error::NotFound(message) => {
+                // The caller names the image, and with it the host.
+                let answer =
+                    message.find(" answered ").map_or(message.clone(), |at| format!("the registry{}", &message[at..]));
+                Error::NotFound(format!("no such image ({answer})"))
+            }
+            other => other.about(self.name_of(selector)),
+        })
     }
 
     pub(crate) async fn document_from(&self, capability: Capability, selector: &str) -> Result<Document> {
+        self.fetch_document(capability, selector).await.map_err(|error| error.about(self.name_of(selector)))
+    }
+
+    fn name_of(&self, selector: &str) -> String {
+        let separator = if selector.parse::<Digest>().is_ok() { '@' } else { ':' };
+        format!("{}{separator}{selector}", self.repository)
+    }
+
+    async fn fetch_document(&self, capability: Capability, selector: &str) -> Result<Document> {
         let expected = selector.parse::<Digest>().ok();
         let fetched = self.attempt(capability, Subject::Other, async |endpoint| {
             let response = self.ask_for_manifest(&endpoint, capability, Method::GET, selector).await?;
@@ -150,8 +167,7 @@ impl Remote {
             }
             Document::new(bytes, &served_as)
         });
-        let separator = if expected.is_some() { '@' } else { ':' };
-        fetched.await.map_err(|error| error.about(format!("{}{separator}{selector}", self.repository)))
+        fetched.await
     }
 
     /// Checks that a manifest may be read, in a way that registries do not count against a rate limit.

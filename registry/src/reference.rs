@@ -127,6 +127,12 @@ impl FromStr for Repository {
         if text.contains("://") {
             return Err(invalid(text, "leave out the scheme"));
         }
+        if text.contains('@') {
+            return Err(invalid(text, "this must be a repository, so leave out the digest"));
+        }
+        if text.rsplit('/').next().is_some_and(|last| last.contains(':')) {
+            return Err(invalid(text, "this must be a repository, so leave out the tag"));
+        }
         let (host, name) = match text.split_once('/') {
             Some(("index.docker.io", name)) => ("docker.io", name),
             Some((host, name)) if host.contains(['.', ':']) || host == "localhost" => (host, name),
@@ -157,6 +163,9 @@ impl FromStr for Reference {
         };
         if !tag.is_none_or(valid_tag) {
             return Err(invalid(text, "a tag has up to 128 letters, digits and . _ -"));
+        }
+        if repository.rsplit('/').next().is_some_and(|last| last.contains(':')) {
+            return Err(invalid(text, "an image is HOST/NAME:TAG, with one tag"));
         }
         Ok(Self { repository: repository.parse()?, tag: tag.map(String::from), digest })
     }

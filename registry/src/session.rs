@@ -206,7 +206,7 @@ impl Attempt<'_> {
         let place = file.map(|file| format!(" (credentials are read from {} and podman's files)", file.display()));
         let place = place.unwrap_or_default();
         Error::Denied(format!(
-            "{host} denies access: {reason}; check the name, or log in with `docker login {host}`{place}"
+            "{host} denies access: {reason}; hint: check the name, or log in with `docker login {host}`{place}"
         ))
     }
 }

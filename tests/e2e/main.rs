@@ -35,6 +35,7 @@ mod interrupts;
 mod isolation;
 mod layers;
 mod learning;
+mod messages;
 mod mirrors;
 mod namespaces;
 mod nodes;

@@ -18,9 +18,15 @@ pub fn succeed(command: &mut Command) -> String {
     out.into()
 }
 
-/// The complaint of a command that must fail.
+/// The complaint of a command that must fail, with its causes and hints joined into one line.
 #[track_caller]
 pub fn fail(command: &mut Command) -> String {
+    complaint(command).replace("\n  Caused by: ", ": ").replace("\nhint: ", "; ")
+}
+
+/// What a command that must fail prints on standard error.
+#[track_caller]
+pub fn complaint(command: &mut Command) -> String {
     let output = command.output().unwrap();
     assert!(!output.status.success(), "{command:?} succeeded: {}", String::from_utf8_lossy(&output.stdout));
     String::from_utf8_lossy(&output.stderr).into()

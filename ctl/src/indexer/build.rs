@@ -96,7 +96,10 @@ impl Builder {
     /// Adds them. The layer's index stays as it is, and so does any pack that was made for it.
     pub async fn add_hashes(&mut self, target: &Remote, scanned: &Scanned) -> Result<()> {
         let (table, blobs) = self.tables.last().zip(self.layers.last_mut()).context("there is no layer")?;
-        ensure!(table.has_layout_of(&scanned.scan.table), "a layer does not match its index; --force makes that anew");
+        ensure!(
+            table.has_layout_of(&scanned.scan.table),
+            "a layer does not match its index; hint: --force makes that anew"
+        );
         scanned.push_hashes(target, &mut blobs.index).await
     }
 

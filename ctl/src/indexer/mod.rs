@@ -145,7 +145,7 @@ impl Indexer {
                     report.left_out.push(part);
                 }
                 Err(error) if options.to.is_none() && matches!(error.downcast_ref(), Some(Error::Denied(_))) => {
-                    return Err(error.context("to index an image that you cannot push to, use --to REPOSITORY"));
+                    return Err(error.context("hint: to index an image that you cannot push to, use --to REPOSITORY"));
                 }
                 Err(error) => return Err(error),
             }
@@ -170,7 +170,7 @@ impl Indexer {
         }
         let image = origin.repository().at(source.image.digest());
         let to = repository.map(|named| format!(" --to {named}")).unwrap_or_default();
-        anyhow::bail!("{} has no index; run `lazuli index {image}{to}`", source.name())
+        anyhow::bail!("{} has no index; hint: run `lazuli index {image}{to}`", source.name())
     }
 
     fn warn(&self, warning: impl Into<String>) {
@@ -306,7 +306,7 @@ impl Job<'_> {
             (Inherit::Nothing, _) => None,
             (Inherit::Closest, Some(_)) => return Ok(None),
             (Inherit::Closest, None) => build.inherit_from_closest(parents).await.unwrap_or_else(|error| {
-                self.indexer.warn(format!("the image inherits no recording: {error:#}; --inherit tries again"));
+                self.indexer.warn(format!("the image inherits no recording: {error:#}; hint: --inherit tries again"));
                 None
             }),
         };

@@ -69,7 +69,7 @@ impl Container {
             .arg(self.bundle.join("pid"))
             .arg(&self.id);
         let child = command.stdout(std::io::stderr().as_fd().try_clone_to_owned()?).kill_on_drop(true).spawn();
-        let mut child = child.context("recording needs runc; install it")?;
+        let mut child = child.context("recording needs runc; hint: install it")?;
         let answered = async {
             let Some(port) = arguments.port else { return std::future::pending().await };
             loop {
@@ -89,7 +89,7 @@ impl Container {
             }
             port = answered => Ok(Ending::Port(port)),
             () = tokio::time::sleep(arguments.timeout) => match arguments.port {
-                Some(port) => bail!("port {port} did not answer within {:?}; --timeout allows longer", arguments.timeout),
+                Some(port) => bail!("port {port} did not answer within {:?}; hint: --timeout allows longer", arguments.timeout),
                 None => Ok(Ending::TimeLimit),
             },
         }

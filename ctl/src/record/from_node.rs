@@ -6,7 +6,8 @@ use std::process::ExitCode;
 use anyhow::{Context as _, Result};
 use erofs_blob::PAGE_SIZE;
 use erofs_blob::pack::Run;
-use lazuli_registry::{Digest, Reference, text};
+use lazuli_registry::{Digest, Reference};
+use lazulid::Failure;
 use lazulid::api::{Advice, ListedImage};
 use serde::Serialize;
 
@@ -67,8 +68,8 @@ pub async fn run(context: &Context, arguments: &arguments::Record) -> Result<Exi
         match learn(context, &reference, arguments).await {
             Ok(one) => learnt.push(one),
             Err(error) => {
-                eprintln!("lazuli: cannot record {reference}: {}", text::escape(&format!("{error:#}")));
-                failed.push(serde_json::json!({ "reference": reference, "error": format!("{error:#}") }));
+                failed.push(serde_json::json!({ "reference": reference, "error": Failure::of(&error).one_line() }));
+                context.output.partial_failure(&error.context(format!("cannot record {reference}")));
             }
         }
     }

@@ -43,14 +43,17 @@ pub async fn run(context: &Context, arguments: arguments::Record) -> Result<Exit
 }
 
 async fn record(context: &Context, reference: &Reference, arguments: &arguments::Record) -> Result<()> {
-    ensure!(rustix::process::geteuid().is_root(), "recording runs a container, so it needs root");
+    ensure!(
+        rustix::process::geteuid().is_root(),
+        "recording runs a container, so it needs root; hint: run this as root"
+    );
     let subject = Subject::find(context, reference, arguments.to.as_ref()).await?;
     let remote = &subject.target;
     // An inherited recording is replaced. What it knows of the files that have changed stays good.
     let (runs, changed) = match &subject.artifact.pack {
         Some(pack) if !arguments.replace && inherited_pages(pack).is_none() => packs::download(remote, pack)
             .await
-            .context("cannot merge with the earlier recording; --replace discards it")?,
+            .context("cannot merge with the earlier recording; hint: --replace discards it")?,
         Some(pack) => (Vec::new(), packs::download(remote, pack).await.unwrap_or_default().1),
         None => Default::default(),
     };

@@ -67,7 +67,10 @@ impl Recorder {
         let started = Instant::now();
         while this.api.get::<Status>("/v1/status").await.is_err() {
             if this.process.try_wait()?.is_some() || started.elapsed() > START_TIMEOUT {
-                bail!("cannot start a daemon for the recording: {}", std::fs::read_to_string(log)?.trim());
+                bail!(
+                    "cannot start a daemon for the recording: {}",
+                    std::fs::read_to_string(log)?.trim().replace("\nhint: ", "; hint: ")
+                );
             }
             tokio::time::sleep(Duration::from_millis(10)).await;
         }
@@ -106,7 +109,7 @@ impl Drop for Recorder {
         // The container has written in there, perhaps deeper than `TempDir` can delete.
         self.directory.disable_cleanup(true);
         if let Err(error) = lazulid::remove_tree(self.directory.path()) {
-            eprintln!("lazuli: warning: cannot delete {}: {error}", self.directory().display());
+            eprintln!("warning: cannot delete {}: {error}", self.directory().display());
         }
     }
 }

@@ -20,7 +20,7 @@ pub fn prepare(bundle: &Path, config: &Config, arguments: &Record) -> Result<Val
     let (process, root) = (config.process.clone(), File::open(bundle.join("rootfs"))?);
     let own = [process.entrypoint, process.cmd].into_iter().flatten().flatten();
     let command: Vec<_> = if arguments.command.is_empty() { own.collect() } else { arguments.command.clone() };
-    ensure!(!command.is_empty(), "the image has no entry point; give a command after --");
+    ensure!(!command.is_empty(), "the image has no entry point; hint: give a command after --");
     let user = User::resolve(&root, process.user.as_deref().unwrap_or_default())?;
     let capabilities: Vec<_> = CAPABILITIES.split(' ').map(|name| format!("CAP_{name}")).collect();
 

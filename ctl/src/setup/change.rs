@@ -42,7 +42,7 @@ impl Change {
             Some(text) => replace(&self.path, text.as_bytes(), self.mode()),
             None => std::fs::remove_file(&self.path).map_err(Into::into),
         };
-        done.with_context(|| format!("cannot write {}; are you root?", self.path.display()))
+        done.with_context(|| format!("cannot write {}", self.path.display()))
     }
 
     /// A new file is root's alone, as containerd's may hold registry passwords. Lazuli's own are for all to read.
@@ -57,11 +57,12 @@ impl Change {
 pub fn replace(path: &Path, bytes: &[u8], mode: u32) -> Result<()> {
     let directory = std::path::absolute(path)?.with_file_name(".");
     std::fs::create_dir_all(directory.components().as_path())?;
-    let mut file = tempfile::NamedTempFile::new_in(directory)?;
+    // The error would name the temporary file, which means nothing to the user.
+    let mut file = tempfile::NamedTempFile::new_in(directory).map_err(|error| std::io::Error::from(error.kind()))?;
     file.as_file().set_permissions(PermissionsExt::from_mode(mode))?;
     file.write_all(bytes)?;
     file.as_file().sync_all()?;
-    Ok(file.persist(path).map(drop)?)
+    Ok(file.persist(path).map(drop).map_err(|failure| failure.error)?)
 }
 
 /// Another program's configuration, and the copy from before Lazuli first changed it.

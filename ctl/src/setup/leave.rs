@@ -54,16 +54,18 @@ pub async fn complete_images(context: &Context, only: Option<&str>) -> Result<()
         let done: Completed = context.daemon.post_with_progress("/v1/complete", &request, bar).await?;
         for image in done.images {
             let name = text::escape(&image.reference);
-            eprintln!(
-                "lazuli: {}",
-                image.error.map_or(format!("completed {name}"), |error| format!("cannot complete {name}: {error}"))
-            );
+            match image.error {
+                Some(error) => {
+                    context.output.partial_failure(&anyhow::anyhow!(error).context(format!("cannot complete {name}")))
+                }
+                None => eprintln!("completed {name}"),
+            }
         }
     }
     let left = dependents(context, only).await?.images;
     if !left.is_empty() {
         bail!(
-            "these images lack layers, and would not start without Lazuli; run this again when their registries answer, or remove them:{}",
+            "these images lack layers, and would not start without Lazuli:{}; hint: run this again when their registries answer, or remove them",
             describe(&left)
         );
     }

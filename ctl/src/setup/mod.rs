@@ -25,7 +25,7 @@ const OUT_OF_SIGHT: &str = "Docker will not show the images and containers of it
     disk, and come back with --undo. Until then `docker volume prune` takes their volumes for unused.";
 const OUT_OF_SIGHT_AGAIN: &str = "unless Docker kept its images in containerd before, it will not show those that it has \
     pulled or built since; `docker save` carries them over.";
-const FORCE: &str = "cannot undo it safely (--force does it all the same)";
+const FORCE: &str = "cannot undo it safely; hint: --force does it all the same";
 
 pub async fn containerd(context: &Context, arguments: SetupContainerd) -> Result<()> {
     let SetupContainerd { options, cri } = arguments;
@@ -41,7 +41,7 @@ pub async fn containerd(context: &Context, arguments: SetupContainerd) -> Result
     let mender = text::read(&systemd::drop_in("containerd.service"))?.unwrap_or_default();
     ensure!(
         !mender.contains(&format!("{:?}", options.containerd_config)),
-        "the node installer has set this containerd up, and would do so again; run `lazuli setup node --undo`"
+        "the node installer has set this containerd up, and would do so again; hint: run `lazuli setup node --undo`"
     );
     let mut changes = installation.remove(&context.config)?;
     // Docker cannot go on without the snapshotter.
@@ -103,14 +103,14 @@ async fn prepare_to_leave(context: &Context, options: &SetupOptions, namespace: 
     let found = leave::dependents(context, namespace).await.context(FORCE)?;
     ensure!(
         found.containers.is_empty(),
-        "these containers have their files in Lazuli, and could not start again; remove them, or use --force:{}",
+        "these containers have their files in Lazuli, and could not start again:{}; hint: remove them, or use --force",
         leave::describe(&found.containers)
     );
     if !options.dry_run {
         return leave::complete_images(context, namespace).await.context(FORCE);
     }
     if !found.images.is_empty() {
-        eprintln!("lazuli: these images would be completed first:{}", leave::describe(&found.images));
+        eprintln!("these images would be completed first:{}", leave::describe(&found.images));
     }
     Ok(())
 }

@@ -13,8 +13,10 @@ pub fn is_running() -> bool {
 }
 
 pub fn systemctl(arguments: &[&str]) -> Result<String> {
-    let output =
-        Command::new("systemctl").args(arguments).output().context("cannot run systemctl; the node needs systemd")?;
+    let output = Command::new("systemctl")
+        .args(arguments)
+        .output()
+        .context("cannot run systemctl; hint: the node needs systemd")?;
     let complaint = text::escape(String::from_utf8_lossy(&output.stderr).trim());
     ensure!(output.status.success(), "`systemctl {}` failed: {complaint}", arguments.join(" "));
     Ok(String::from_utf8_lossy(&output.stdout).trim().into())

@@ -129,7 +129,7 @@ impl Catalog {
     pub fn own(&self, image: &Image, owner: Owner, positions: impl IntoIterator<Item = usize>) -> Result<Ownership> {
         // `forget` takes this lock too, so it either sees the new owner or has removed the record already.
         let images = self.images.lock();
-        let image = images.get(&image.id).context("the image has just been removed from the cache; try again")?;
+        let image = images.get(&image.id).context("the image has just been removed from the cache; hint: try again")?;
         let ownership = self.owners.add(retention::Entry { owner, image: image.id, blobs: image.blobs(positions) });
         *image.last_owner.lock() = Some(ownership.serial());
         Ok(ownership)

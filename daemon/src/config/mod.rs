@@ -1,5 +1,9 @@
 //! The configuration file. Every key has a default, and an unknown key is an error.
+//!
+//! [`Config`] has the keys, with one struct for each table. [`ConfigFile`] is the file as a whole, and the place for keys
+//! that later releases add. The daemon and the `lazuli` command read the same file.
 
+mod file;
 mod frontend;
 
 use std::net::SocketAddr;
@@ -11,6 +15,7 @@ use bytesize::ByteSize;
 use lazuli_registry::{Providers, Repository, Settings, is_loopback, text};
 use serde::Deserialize;
 
+pub use self::file::ConfigFile;
 pub use self::frontend::{Choice, Kind};
 use crate::timers::TIMERS;
 
@@ -220,7 +225,7 @@ impl Config {
         ensure!(times.max() <= Some(Duration::from_secs(24 * 60 * 60)), "a deadline or timeout must be a day at most");
         ensure!(
             self.background.rate_limit != Some(ByteSize(0)),
-            "rate_limit must be above zero; leave it out for no limit"
+            "rate_limit must be above zero; hint: leave it out for no limit"
         );
         self.trust.iter().flatten().try_for_each(|pattern| check_trust_pattern(pattern))
     }

@@ -52,7 +52,7 @@ pub fn run(arguments: crate::Arguments) -> Result<()> {
     let allowed = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
     ensure!(
         allowed >= LEAST_DESCRIPTORS,
-        "lazulid may open only {allowed} files, and needs at least {LEAST_DESCRIPTORS}; raise that limit"
+        "lazulid may open only {allowed} files, and needs at least {LEAST_DESCRIPTORS}; hint: raise that limit"
     );
     // Once a process has threads, each doubling of its descriptor table stalls them for some 15 ms.
     rustix::io::fcntl_dupfd_cloexec(std::io::stderr(), USUAL_DESCRIPTORS - 1).ok();

@@ -12,7 +12,9 @@ impl Health {
     }
 
     pub fn check(&self) -> anyhow::Result<()> {
-        self.0.borrow().map_or(Ok(()), |reason| Err(anyhow::anyhow!("{reason}; lazulid is restarting, so try again")))
+        self.0
+            .borrow()
+            .map_or(Ok(()), |reason| Err(anyhow::anyhow!("{reason}; hint: lazulid is restarting, so try again")))
     }
 
     pub async fn failed(&self) -> &'static str {

@@ -12,6 +12,7 @@ use super::fscache::Fscache;
 use super::fuse::Fuse;
 use super::{Choice, Frontend, JOURNAL, Kind, OpenBlobs, self_test};
 use crate::config::Config;
+use crate::failure::Failure;
 use crate::root::{self, Durability, Root};
 use crate::space::{Limit, Space};
 use crate::systemd;
@@ -86,7 +87,7 @@ impl Selector<'_> {
             let kind = inherited.kind();
             ensure!(
                 candidates.contains(&kind),
-                "images are still mounted through {kind}; start with it and unmount them first"
+                "images are still mounted through {kind}; hint: start with it and unmount them first"
             );
             warn_of(kind);
             return Ok(Selected { frontend: self.resume(inherited).await?, resumed: true, passed_over });
@@ -100,12 +101,12 @@ impl Selector<'_> {
                 }
                 Err(error) => {
                     tracing::info!(reason = format!("{error:#}"), "passing over {kind}");
-                    passed_over.insert(kind, format!("{error:#}"));
+                    passed_over.insert(kind, Failure::of(&error).one_line());
                 }
             }
         }
         let reasons: String = passed_over.iter().map(|(kind, reason)| format!("\n  {kind}: {reason}")).collect();
-        bail!("no frontend works here:{reasons}\nrun `lazuli doctor` for remedies")
+        bail!("no frontend works here:{reasons}; hint: run `lazuli doctor` for remedies")
     }
 
     async fn resume(&self, inherited: Inherited) -> Result<Arc<dyn Frontend>> {
@@ -140,7 +141,7 @@ impl Selector<'_> {
         if kind == Kind::Fanotify
             && let Err(flaw) = self_test::file_mounts(root).await
         {
-            ensure!(self.config.frontend == Choice::Fanotify, "{flaw:#}; update the kernel");
+            ensure!(self.config.frontend == Choice::Fanotify, "{flaw:#}; hint: update the kernel");
             tracing::error!("{flaw:#}; update the kernel, or use the fuse frontend");
         }
         if !worked_before {

@@ -23,7 +23,7 @@ const GOAWAY: [u8; 17] = [0, 0, 8, 7, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0];
 /// systemd must see a connection waiting, to start the daemon for it.
 const ACTIVATION_DELAY: Duration = Duration::from_millis(200);
 const NO_DAEMON: &str = "HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\n\r\n\
-    {\"error\": \"no daemon is running; start lazulid\"}";
+    {\"error\": \"lazulid is not running; hint: start it with `systemctl start lazuli`\"}";
 /// containerd and the kubelet need one each.
 const MAX_WAITING: usize = 256;
 

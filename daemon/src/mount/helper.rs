@@ -63,7 +63,7 @@ fn perform(step: &Step) -> Result<Option<String>> {
         }
         Step::Unmount { target } => match unmount(target, UnmountFlags::NOFOLLOW) {
             Ok(()) => Ok(None),
-            Err(Errno::BUSY) => bail!("{0} is in use; `fuser -vm {0}` shows by what", target.display()),
+            Err(Errno::BUSY) => bail!("{0} is in use; hint: `fuser -vm {0}` shows by what", target.display()),
             Err(error) => bail!("cannot unmount {}: {error}", target.display()),
         },
         Step::Compare { file, hash } => {
@@ -120,9 +120,9 @@ fn mount_erofs(erofs: &Erofs, target: &Path) -> Result<()> {
         }
     };
     outcome.map_err(|error| match error {
-        Errno::NODEV => anyhow!("this kernel has no EROFS; install its modules and run `modprobe erofs`"),
+        Errno::NODEV => anyhow!("this kernel has no EROFS; hint: install its modules and run `modprobe erofs`"),
         Errno::NOTBLK => anyhow!("this kernel cannot mount EROFS from a file on the state directory's filesystem"),
-        error => anyhow!("cannot mount EROFS: {error}; the kernel's log may say why"),
+        error => anyhow!("cannot mount EROFS: {error}; hint: the kernel's log may say why"),
     })
 }
 

@@ -26,7 +26,8 @@ pub struct LoopDevice {
 
 pub fn attach(file: &Path) -> Result<LoopDevice> {
     let backing = File::open(file).with_context(|| format!("cannot open {}", file.display()))?;
-    let control = File::open("/dev/loop-control").context("cannot open /dev/loop-control; try `modprobe loop`")?;
+    let control =
+        File::open("/dev/loop-control").context("cannot open /dev/loop-control; hint: try `modprobe loop`")?;
     for _ in 0..ATTEMPTS {
         let path = PathBuf::from(format!("/dev/loop{}", ioctl(&control, Ioctl::LoopGetFree)?));
         let device = File::open(&path).with_context(|| format!("cannot open {}", path.display()))?;

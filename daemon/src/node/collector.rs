@@ -176,7 +176,7 @@ impl Collector {
             let needed = usage.missing_bytes(&pinned).saturating_sub(reserved);
             if needed > 0 && available < needed.into() {
                 bail!(
-                    "pinning needs {}, but the cache has room for {}; unpin another image, or give it more space",
+                    "pinning needs {}, but the cache has room for {}; hint: unpin another image, or give it more space",
                     ByteSize(needed),
                     ByteSize(available.try_into().unwrap_or(0))
                 );

@@ -56,7 +56,7 @@ pub fn list(
             reference: String::new(),
             digest: image.manifest,
             lazy: image.reason.is_none(),
-            reason: image.reason.clone(),
+            reason: image.reason.as_deref().map(current_reason),
             size_bytes: record.as_ref().map_or(0, |record| record.size_bytes),
             cached_bytes: record.as_ref().map_or(0, |record| record.cached_bytes),
             download_bytes: image.download_bytes,
@@ -114,6 +114,13 @@ pub fn list(
         }
     };
     rows.into_values().map(with_state).collect()
+}
+
+/// A snapshot stores why it was not lazy when it was made. The image may have been indexed since. But a second pull would
+/// not change the snapshot, so the advice has to say more than it did then.
+fn current_reason(stored: &str) -> String {
+    let Some(remedy) = stored.strip_prefix(NO_INDEX) else { return stored.into() };
+    format!("{NO_INDEX}, or had none when it was pulled{remedy}, then remove the image and pull it again")
 }
 
 /// Whether containerd has the snapshot of the image's top layer, or a pull is about to make it.

@@ -42,9 +42,19 @@ impl Node {
         target: &Path,
         background: bool,
     ) -> Result<Warned<MountInfo>> {
+        let context = format!("cannot mount {reference}");
+        self.resolve_and_attach(reference, target, background).await.context(context)
+    }
+
+    async fn resolve_and_attach(
+        self: &Arc<Self>,
+        reference: Reference,
+        target: &Path,
+        background: bool,
+    ) -> Result<Warned<MountInfo>> {
         let target = target
             .canonicalize()
-            .with_context(|| format!("cannot mount on {}; create the directory", target.display()))?;
+            .with_context(|| format!("cannot use {}; hint: create the directory", target.display()))?;
         ensure!(target.is_dir(), "{} is not a directory", target.display());
         ensure!(
             !target.starts_with(self.root.path()) && !self.root.path().starts_with(&target),
@@ -54,7 +64,7 @@ impl Node {
         let Resolved { image, pack, checked: _checked, ownership: _ownership, warning } =
             self.resolver.by_name(&reference).await?;
         let (image, pack) = self.pinned_twin(&image).map_or((image, pack), |twin| (twin, None));
-        ensure!(image.is_mountable(), "{NO_INDEX}; run `lazuli index {reference}`");
+        ensure!(image.is_mountable(), "{NO_INDEX}; hint: run `lazuli index {reference}`");
         let record = StoredMount { target, reference, image: image.id, background };
         let outcome = self.attach(&record, pack, true).await;
         if outcome.is_err() {
@@ -93,7 +103,7 @@ impl Node {
             crate::unique::without_repeats(hold.layers.iter().rev().map(|layer| (layer.key, layer.path.clone())));
         if is_new {
             if let Some(existing) = mounts.get(target).filter(|_| is_mounted(target)) {
-                bail!("{} is mounted on {} already; unmount it first", existing.info.reference, target.display());
+                bail!("{} is mounted on {} already; hint: unmount it first", existing.info.reference, target.display());
             }
             self.holds.warm_up(&mut hold, pack).await?;
             root::write_json(&self.record_path(target), record, Durability::Crash)?;
@@ -129,7 +139,7 @@ impl Node {
         let is_known = self.mounts.lock().await.contains_key(target);
         let target = if is_known { target.into() } else { target.canonicalize().unwrap_or(target.into()) };
         let unknown =
-            || anyhow!("Lazuli has nothing mounted on {}; `lazuli status` lists its mounts", target.display());
+            || anyhow!("Lazuli has nothing mounted on {}; hint: `lazuli status` lists its mounts", target.display());
         ensure!(self.mounts.lock().await.contains_key(&target), unknown());
         // No lock is held meanwhile. If this is the last mount of a layer, it waits for the reads in that layer.
         if is_mounted(&target) {
@@ -138,7 +148,7 @@ impl Node {
         let mut mounts = self.mounts.lock().await;
         ensure!(
             !is_mounted_anywhere_on(&target),
-            "something else is mounted over {}; unmount that first",
+            "something else is mounted over {}; hint: unmount that first",
             target.display()
         );
         let Mounted { info, hold, .. } = mounts.remove(&target).ok_or_else(unknown)?;

@@ -13,7 +13,7 @@ impl Node {
         let named = self.resolver.known(reference).map(|image| image.identity.manifest);
         let is_pinned = |manifest: &Digest| !self.pinned(*manifest).is_empty();
         let manifests: Vec<_> = reference.digest.into_iter().chain(named).filter(is_pinned).collect();
-        ensure!(!manifests.is_empty(), "{reference} is not pinned; `lazuli ls` shows what is");
+        ensure!(!manifests.is_empty(), "{reference} is not pinned; hint: `lazuli ls` shows what is");
         for manifest in manifests {
             self.collector.unpin(manifest).await?;
         }

@@ -32,6 +32,15 @@ impl Node {
         request: PrefetchRequest,
         progress: &mpsc::Sender<Progress>,
     ) -> Result<Warned<Progress>> {
+        let outcome = self.resolve_and_fill(&request, progress).await;
+        outcome.with_context(|| format!("cannot prefetch {}", request.reference))
+    }
+
+    async fn resolve_and_fill(
+        &self,
+        request: &PrefetchRequest,
+        progress: &mpsc::Sender<Progress>,
+    ) -> Result<Warned<Progress>> {
         let (resolved, only_layer) = self.find(&request.reference).await?;
         let Resolved { image, mut warning, pack, checked, ownership: _ownership } = resolved;
         drop(pack);
@@ -77,11 +86,11 @@ impl Node {
             () = progress.closed() => bail!("cancelled"),
         };
         let was_pinned = !self.pinned(manifest).is_empty();
-        let outcome = self.fill_all(&targets, only_layer, &request, progress).await;
+        let outcome = self.fill_all(&targets, only_layer, request, progress).await;
         if outcome.is_err() && request.pin && !was_pinned {
             self.collector.unpin(manifest).await?;
         }
-        Ok(Warned { value: outcome.with_context(|| format!("cannot prefetch {}", request.reference))?, warning })
+        Ok(Warned { value: outcome?, warning })
     }
 
     async fn fill_all(
@@ -153,7 +162,7 @@ impl Node {
                 metadata += LayerIndex::decoded_size(&index)?.metadata;
                 ensure!(
                     metadata <= SEARCHED_METADATA,
-                    "the image has too many files to look paths up in; prefetch all of it"
+                    "the image has too many files to look paths up in; hint: prefetch all of it"
                 );
                 Ok(LayerIndex::decode(&index)?.tree)
             });

@@ -148,7 +148,7 @@ impl Resolver {
             }
             (Err(error), Some(known)) => {
                 bail!(
-                    "{error:#}; the image that this name last stood for is {}",
+                    "{error:#}; hint: the image that this name last stood for is {}",
                     repository.at(known.image.identity.manifest)
                 )
             }
@@ -300,10 +300,10 @@ impl Resolver {
             Some(error) => Err(error),
             None if trust == Trust::Listed && !self.config.trusts(repository) => {
                 bail!(
-                    "{repository} is not trusted; add it to `trust`, or index the image into one of `index_repositories`"
+                    "{repository} is not trusted; hint: add it to `trust`, or index the image into one of `index_repositories`"
                 )
             }
-            None => bail!("{NO_INDEX}; run `lazuli index {}`", repository.at(manifest)),
+            None => bail!("{NO_INDEX}; hint: run `lazuli index {}`", repository.at(manifest)),
         }
     }
 

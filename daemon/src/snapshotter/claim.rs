@@ -20,6 +20,7 @@ use super::{Snapshotter, ports};
 use crate::catalog::Image;
 use crate::containerd::proto::Kind;
 use crate::containerd::{IMAGE_REF, MANIFEST_DIGEST, SNAPSHOT_REF};
+use crate::failure::Failure;
 use crate::node::Resolved;
 use crate::retention::{Owner, Ownership};
 use crate::task::{Owned, blocking};
@@ -92,7 +93,7 @@ impl Snapshotter {
         ensure!(client_name(&asked.parent) == below, "the layer is not being unpacked onto the layers below it");
         ensure!(
             !self.proofs.refutes(chain_id, &plan.image.identity.layers[position]),
-            "its index was found not to match the layer; `lazuli index --force` makes it anew"
+            "its index was found not to match the layer; hint: `lazuli index --force` makes it anew"
         );
         if position + 1 == plan.chain_ids.len() {
             let is_done = |other: &Plan| other.image.id == plan.image.id;
@@ -161,7 +162,7 @@ impl Snapshotter {
             let cell = self.claims.plans.lock().entry(pull.clone()).or_default().clone();
             let outcome = cell.get_or_init(async || {
                 let (outcome, lifetime) = match timeout_at(deadline, self.plan_for(candidate, hint.as_ref())).await {
-                    Ok(outcome) => (outcome.map_err(|error| format!("{error:#}")), PLAN_LIFETIME),
+                    Ok(outcome) => (outcome.map_err(|error| Failure::of(&error).for_client()), PLAN_LIFETIME),
                     Err(_) => (Err("the index did not arrive in time".into()), TIMEOUT_LIFETIME),
                 };
                 let this = self.clone();

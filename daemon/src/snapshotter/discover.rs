@@ -50,7 +50,7 @@ pub async fn candidates(containerd: &Containerd, chain_id: Digest) -> Result<Vec
     let Leases { leases } = containerd
         .call("leases.v1.Leases/List", ())
         .await
-        .context("cannot ask containerd what it pulls; check --containerd-address")?;
+        .context("cannot ask containerd what it pulls; hint: check --containerd-address")?;
     let held = stream::iter(leases).map(async |lease| {
         let listed = containerd.call("leases.v1.Leases/ListResources", Named { name: lease.id.clone() }).await;
         let content = listed

@@ -52,6 +52,7 @@ use crate::catalog::Catalog;
 use crate::config::Config;
 use crate::containerd::Containerd;
 use crate::containerd::proto::{CommitSnapshot, Kind, Mount, PrepareSnapshot};
+use crate::failure::Failure;
 use crate::fill::{Blobs, LayerDownloads};
 use crate::node::{Hold, Holds, Resolver};
 use crate::retention::Owner;
@@ -202,7 +203,7 @@ impl Snapshotter {
                     return Err(Status::already_exists(format!("the layer {chain_id} is loaded on demand")).into());
                 }
                 Err(reason) => {
-                    let reason = format!("{reason:#}");
+                    let reason = Failure::of(&reason).one_line();
                     tracing::info!(%chain_id, reason, "leaving a layer to an ordinary pull");
                     self.fallbacks.inc();
                     snapshot.fallback = Some(reason);
@@ -254,7 +255,7 @@ impl Snapshotter {
         let mut holds = Vec::new();
         for top in crate::unique::without_repeats(lazy.iter().map(|layer| (layer.image, layer))) {
             let (image, _) =
-                top.layer().context("the record of a lazy layer is gone; remove the image and pull it again")?;
+                top.layer().context("the record of a lazy layer is gone; hint: remove the image and pull it again")?;
             let positions: Vec<_> =
                 lazy.iter().filter(|layer| layer.image == top.image).map(|layer| layer.position).collect();
             let mut hold = self.holds.acquire(image, Owner::Container, positions).await?;

@@ -43,7 +43,7 @@ pub async fn repository(config: &Config, source: &Source) -> Result<Repository> 
         [DEFAULT_PORT] => host,
         [port] => format!("{host}:{port}"),
         [] if !is_loopback(&host) => host,
-        _ => bail!("containerd does not say on which port of {host} the registry is; use `lazuli pull`"),
+        _ => bail!("containerd does not say on which port of {host} the registry is; hint: use `lazuli pull`"),
     };
     Ok(format!("{host}/{}", source.name).parse()?)
 }

@@ -49,7 +49,7 @@ impl Proofs {
     pub fn check(&self, parents: &[Arc<Snapshot>]) -> Result<(), Status> {
         let Some(refuted) = parents.iter().find(|parent| self.is_refuted(parent)) else { return Ok(()) };
         Err(Status::failed_precondition(format!(
-            "the layer {} does not match the index that it was loaded by, so its files cannot be trusted; remove the \
+            "the layer {} does not match the index that it was loaded by, so its files cannot be trusted; hint: remove the \
              images that `lazuli ls` marks, and pull them again",
             refuted.client_name()
         )))

@@ -50,7 +50,7 @@ impl Block {
             b'g' => Kind::GlobalHeader,
             b'S' => {
                 return Err(
-                    "it is a sparse file in GNU's old format, which containerd refuses too; use tar --format=pax",
+                    "it is a sparse file in GNU's old format, which containerd refuses too; hint: use tar --format=pax",
                 );
             }
             other => Kind::Other(other),

@@ -30,7 +30,7 @@ pub struct Parent {
 }
 
 #[derive(Debug, thiserror::Error)]
-#[error("it has no recording; run `lazuli record` on it")]
+#[error("it has no recording; hint: run `lazuli record` on it")]
 pub struct NoRecording;
 
 /// A recording that a new build has inherited.

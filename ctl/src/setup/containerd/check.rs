@@ -28,7 +28,10 @@ pub fn is_added(dump: &DocumentMut, path: &Path, version: Version, socket: &Path
     let disabled = dump.get("disabled_plugins").and_then(Item::as_array).into_iter().flatten();
     let is_disabled =
         disabled.filter_map(|name| name.as_str()).any(|name| ["cri", CRI, CRI_IMAGES, CRI_RUNTIME].contains(&name));
-    ensure!(!is_disabled, "its `disabled_plugins` turn the CRI off; take the CRI out of that list, or leave out --cri");
+    ensure!(
+        !is_disabled,
+        "its `disabled_plugins` turn the CRI off; hint: take the CRI out of that list, or leave out --cri"
+    );
     let handler =
         edit::cri_tables(dump).and_then(|(_, runtime)| lookup(dump, &[runtime, &["runtimes", NAME]].concat()));
     if cri_snapshotter(dump) != Some(NAME) || handler.is_none() {
@@ -41,7 +44,7 @@ pub fn is_removed(dump: &DocumentMut, path: &Path) -> Result<()> {
     if cri_snapshotter(dump) == Some(NAME) || lookup(dump, &["proxy_plugins", NAME]).is_some() {
         let files = Vec::from_iter(imports(dump, path, NAME).iter().map(|file| file.display().to_string()));
         bail!(
-            "containerd would go on using Lazuli; first undo it in {}, with --containerd-config",
+            "containerd would go on using Lazuli; hint: first undo it in {}, with --containerd-config",
             files.join(" and ")
         );
     }
@@ -55,9 +58,12 @@ pub fn cri_snapshotter(dump: &DocumentMut) -> Option<&str> {
 fn overridden(dump: &DocumentMut, path: &Path, mention: &str, what: &str) -> Result<()> {
     match imports(dump, path, mention).pop() {
         Some(file) => {
-            bail!("it imports {0}, which overrides {what}; first run this with --containerd-config {0}", file.display())
+            bail!(
+                "it imports {0}, which overrides {what}; hint: first run this with --containerd-config {0}",
+                file.display()
+            )
         }
-        None => bail!("containerd does not take {what} from it; see `containerd config dump`"),
+        None => bail!("containerd does not take {what} from it; hint: see `containerd config dump`"),
     }
 }
 

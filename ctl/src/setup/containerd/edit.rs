@@ -52,7 +52,7 @@ fn raise_version(file: &mut DocumentMut) -> Result<()> {
         return Ok(());
     }
     let too_old =
-        "it has version 1 of containerd's format; change it to version 2, as `containerd config default` has it";
+        "it has version 1 of containerd's format; hint: change it to version 2, as `containerd config default` has it";
     ensure!(file.get("plugins").and_then(Item::as_table_like).is_none_or(TableLike::is_empty), too_old);
     for key in ["disabled_plugins", "required_plugins"] {
         for name in file.get_mut(key).and_then(Item::as_array_mut).into_iter().flat_map(|names| names.iter_mut()) {

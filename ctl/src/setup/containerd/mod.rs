@@ -28,7 +28,7 @@ impl Installation {
     pub fn version(&self) -> Result<Version> {
         let output = self.command().arg("--version").output();
         let version = output.ok().and_then(|output| edit::parse_version(&String::from_utf8_lossy(&output.stdout)));
-        version.context("cannot tell containerd's version; install it, or name it with --containerd")
+        version.context("cannot tell containerd's version; hint: install it, or name it with --containerd")
     }
 
     /// The changes after which containerd can use Lazuli, and with `cri` has its CRI do so.

@@ -49,7 +49,7 @@ pub async fn wait(docker_config: &Path, address: &Path) {
             // The second means that containerd has no such snapshotter. Other errors, such as a full disk, are Lazuli's.
             Err(status) if matches!(status.code(), Code::Unavailable | Code::InvalidArgument) => {
                 if std::mem::replace(&mut said, status.message().into()) != said {
-                    eprintln!("lazuli: Docker waits until containerd can reach Lazuli: {}", text::escape(&said));
+                    eprintln!("Docker waits until containerd can reach Lazuli: {}", text::escape(&said));
                 }
                 tokio::time::sleep(POLL).await;
             }

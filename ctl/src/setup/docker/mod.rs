@@ -92,7 +92,7 @@ fn check(dockerd: &Path, text: &str) -> Result<()> {
     let printed = Command::new(dockerd).arg("--version").output().map(|output| output.stdout).unwrap_or_default();
     let printed = String::from_utf8_lossy(&printed);
     let version = printed.split([' ', '.']).nth(2).and_then(|major| major.parse::<u32>().ok());
-    let version = version.context("cannot tell Docker's version; install it, or name it with --dockerd")?;
+    let version = version.context("cannot tell Docker's version; hint: install it, or name it with --dockerd")?;
     ensure!(version >= OLDEST_DOCKER, "Lazuli needs Docker {OLDEST_DOCKER} or later");
 
     let mut file = tempfile::NamedTempFile::new()?;
@@ -112,7 +112,7 @@ fn check(dockerd: &Path, text: &str) -> Result<()> {
     let is_flag = |argument: &String| argument == "-s" || argument.starts_with("--storage-driver");
     ensure!(
         !running.iter().any(|process| process.arguments.iter().any(is_flag)),
-        "dockerd has a storage driver on its command line, and would not start with another here; remove that flag"
+        "dockerd has a storage driver on its command line, and would not start with another here; hint: remove that flag"
     );
     Ok(())
 }

@@ -13,6 +13,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, Result, bail, ensure};
 use lazuli_registry::text;
+use lazulid::Failure;
 use lazulid::config::{Config, DEFAULT_CONTAINERD_ADDRESS, DEFAULT_FILE};
 use lazulid::containerd::Containerd;
 use toml_edit::value;
@@ -122,7 +123,11 @@ fn choose_root(layout: &Layout, stated: Option<&PathBuf>) -> Result<PathBuf> {
     if disk(&root) == disk(&layout.root) {
         return Ok(root);
     }
-    ensure!(stated.is_none(), "`root` is on another disk than containerd's {}; leave it out", layout.root.display());
+    ensure!(
+        stated.is_none(),
+        "`root` is on another disk than containerd's {}; hint: leave it out",
+        layout.root.display()
+    );
     Ok(layout.snapshotter_directory())
 }
 
@@ -138,9 +143,9 @@ async fn advance(layout: &Layout, lazuli: &Config, stage: Stage) -> Result<Vec<P
         _ => layout.containerd.check(&layout.config_text()?, lazuli, stage == Stage::InUse),
     });
     if let Err(error) = outcome {
-        apply(layout, &reverse)
-            .await
-            .with_context(|| format!("{error:#}; putting the configuration back failed too"))?;
+        apply(layout, &reverse).await.with_context(|| {
+            format!("{}, and putting the configuration back failed too", Failure::of(&error).problem())
+        })?;
         return Err(error.context(format!("{} did not take the change, which has been undone", layout.unit)));
     }
     Ok(changes.into_iter().filter(|change| !change.is_backup()).map(|change| change.path).collect())
@@ -172,7 +177,7 @@ async fn uninstall(context: &Context, layout: &Layout) -> Result<Vec<PathBuf>> {
     let containers = leave::dependents(context, None).await?.containers;
     ensure!(
         containers.is_empty(),
-        "new pods no longer use Lazuli, but these containers do; delete their pods, and run this again:{}",
+        "new pods no longer use Lazuli, but these containers do:{}; hint: delete their pods, and run this again",
         leave::describe(&containers)
     );
     leave::release_snapshots(&layout.address).await?;

@@ -69,7 +69,7 @@ impl Rancher {
             let check = || {
                 ensure!(
                     theirs.contains("template \"base\"") || theirs.contains(".Snapshotter"),
-                    "it does not let {} choose the snapshotter; make it begin with {}",
+                    "it does not let {} choose the snapshotter; hint: make it begin with {}",
                     self.name,
                     BASE.trim()
                 );

@@ -200,7 +200,7 @@ impl Frontend for Fanotify {
         let file = layer.blob.map(|blob| self.server.cache.file(blob.key)).transpose()?;
         // Whether a file raises events is settled when it is opened, so the mark must precede the mount.
         file.iter().try_for_each(|file| file.watch()).context(
-            "cannot watch a cache file; pre-content events need Linux 6.14, and the state directory on ext4, XFS or btrfs",
+            "cannot watch a cache file; hint: pre-content events need Linux 6.14, and the state directory on ext4, XFS or btrfs",
         )?;
         let complete = file.as_ref().is_some_and(|file| file.is_sealed());
         // A loop device reads without raising events.

@@ -22,7 +22,7 @@ pub fn bind(root: &Root, limits: &config::Cache) -> Result<(File, String)> {
     let mut control = match File::options().read(true).write(true).open(DEVICE) {
         Ok(control) => control,
         Err(error) if error.raw_os_error() == Some(libc::EBUSY) => {
-            bail!("another program holds {DEVICE}; `lazuli doctor` names it")
+            bail!("another program holds {DEVICE}; hint: `lazuli doctor` names it")
         }
         Err(error) => bail!("cannot open {DEVICE}: {error}"),
     };

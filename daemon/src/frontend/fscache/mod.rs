@@ -184,7 +184,7 @@ impl Frontend for Fscache {
     fn health(&self) -> &Health {
         // A dead cache answers every command with EIO, and a live one does not know this command.
         if self.server.backing.command("probe").is_err_and(|error| error.raw_os_error() == Some(libc::EIO)) {
-            self.server.health.fail("cachefiles has shut the cache down after an error; see the kernel's log");
+            self.server.health.fail("cachefiles has shut the cache down after an error; hint: see the kernel's log");
         }
         &self.server.health
     }

@@ -98,7 +98,7 @@ impl Fuse {
 
 fn connect(mountpoint: &Path) -> Result<OwnedFd> {
     let device = File::options().read(true).write(true).custom_flags(libc::O_NONBLOCK).open("/dev/fuse");
-    let device = device.context("cannot open /dev/fuse; try `modprobe fuse`")?;
+    let device = device.context("cannot open /dev/fuse; hint: try `modprobe fuse`")?;
     while unmount(mountpoint, UnmountFlags::DETACH).is_ok() {}
     mount_device(device.as_fd(), mountpoint).map(|()| device.into())
 }

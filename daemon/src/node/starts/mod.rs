@@ -167,6 +167,6 @@ impl Starts {
 
 fn read(root: &Root, image: Digest) -> Result<Stored> {
     Stored::read(root, image).with_context(|| {
-        format!("this node has no trace of {image}; run a container of it here first, with `trace_starts` on")
+        format!("this node has no trace of {image}; hint: run a container of it here first, with `trace_starts` on")
     })
 }

@@ -205,7 +205,7 @@ impl Transfer<'_> {
         }
         ensure!(
             Digest(hasher.finalize().into()) == self.layer.digest,
-            "containerd's copy of it is damaged; remove that with `ctr content rm {}`",
+            "containerd's copy of it is damaged; hint: remove that with `ctr content rm {}`",
             self.layer.digest
         );
         Ok(())

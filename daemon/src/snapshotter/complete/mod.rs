@@ -35,6 +35,7 @@ use super::store::{Snapshot, Store};
 use crate::api::{CompleteRequest, Completed, CompletedImage, Progress};
 use crate::catalog::{Catalog, Location};
 use crate::containerd::{CONTENT_REF_PREFIX, Containerd, DEFAULT_NAMESPACE};
+use crate::failure::Failure;
 use crate::fill::LayerDownloads;
 use crate::node::{Hold, Holds};
 use crate::retention::Owner;
@@ -95,8 +96,9 @@ impl Completer {
         let containerd =
             request.address.as_deref().map_or_else(|| self.containerd.clone(), Containerd::new).in_namespace(namespace);
         let listed = listed::list(&containerd, namespace, &self.store, &mut self.tracker.known_contents().await).await;
-        let listed = listed
-            .map_err(|error| anyhow!("cannot list containerd's images: {}; check --address", error.root_cause()))?;
+        let listed = listed.map_err(|error| {
+            anyhow!("cannot list containerd's images: {}; hint: check --address", error.root_cause())
+        })?;
         let images = self.choose(&request, namespace, &listed)?;
         let counts: Vec<_> = images.iter().map(|_| Counts::default()).collect();
         let total_bytes = images.iter().map(|image| image.image().download_size()).fold(0, u64::saturating_add);
@@ -112,7 +114,7 @@ impl Completer {
                     reference: image.name(),
                     digest: image.image().digest(),
                     downloaded_bytes: counts.downloaded.load(Relaxed),
-                    error: error.err().map(|error| format!("{error:#}")),
+                    error: error.err().map(|error| Failure::of(&error).for_client()),
                 });
             }
             Completed { namespace: namespace.into(), images: completed }
@@ -151,7 +153,8 @@ impl Completer {
                 return Ok(found);
             }
             let others = Vec::from_iter(self.tracker.namespaces().into_iter().filter(|other| other != namespace));
-            let hint = (!others.is_empty()).then(|| format!("; --namespace can name another: {}", others.join(", ")));
+            let hint =
+                (!others.is_empty()).then(|| format!("; hint: --namespace can name another: {}", others.join(", ")));
             bail!(
                 "containerd has no image {} in the namespace {}{}",
                 text::escape(name),
@@ -195,7 +198,7 @@ impl Completer {
             return Ok(None);
         }
         let (owner, _) =
-            lazy.layer().context("the record of a lazy layer is gone; remove the image and pull it again")?;
+            lazy.layer().context("the record of a lazy layer is gone; hint: remove the image and pull it again")?;
         let hold = self.holds.acquire(owner, Owner::Job, [lazy.position]).await?;
         let expected = hold.blobs().iter().map(|blob| blob.expect_layer()).collect();
         Ok(Some(Unsettled { snapshot: snapshot.clone(), hold, position: lazy.position, _expected: expected }))
