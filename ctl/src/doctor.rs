@@ -207,7 +207,7 @@ fn fanotify(directory: &Path) -> Finding {
         }
         Err(error) => wrong(
             format!("this kernel has no pre-content events: {error}"),
-            "use Linux 6.14 or later, or the fuse frontend",
+            "use Linux 6.16 or later, or the fuse frontend",
         ),
     }
 }

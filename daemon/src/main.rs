@@ -2,11 +2,15 @@
 
 use std::process::ExitCode;
 
-use clap::Parser;
-use lazulid::{Failure, KernelTooOld};
+use clap::{CommandFactory, FromArgMatches};
+use lazulid::{Arguments, Failure, KernelTooOld};
+
+/// The commit is looked up here, since a new commit then rebuilds only this file.
+const COMMIT: &str =
+    git_version::git_version!(args = ["--always", "--abbrev=7", "--exclude=*"], fallback = "unknown commit");
 
 fn main() -> ExitCode {
-    match lazulid::run_as_child().unwrap_or_else(|| lazulid::run(lazulid::Arguments::parse())) {
+    match lazulid::run_as_child().unwrap_or_else(|| lazulid::run(arguments())) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) if error.is::<KernelTooOld>() => {
             eprintln!("{}", Failure::of(&error.context(format!("hint: {}", KernelTooOld::REMEDY))));
@@ -17,4 +21,10 @@ fn main() -> ExitCode {
             ExitCode::FAILURE
         }
     }
+}
+
+fn arguments() -> Arguments {
+    let version: &str = format!("{} ({COMMIT})", env!("CARGO_PKG_VERSION")).leak();
+    Arguments::from_arg_matches(&Arguments::command().version(version).get_matches())
+        .unwrap_or_else(|error| error.exit())
 }

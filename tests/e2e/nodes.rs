@@ -151,7 +151,7 @@ e2e! {
         node.assert_runs("new", "lazuli");
         assert_contains(&fail(Command::new(program("lazuli")).args(["setup", "containerd", "--undo"])), "setup node --undo");
 
-        // One that the first release installed has nothing to put Lazuli back by itself.
+        // One that release 0.1.0 installed has nothing to put Lazuli back by itself.
         shell("rm /etc/systemd/system/containerd.service.d/lazuli.conf; systemctl daemon-reload");
         node.boot("", "discard_unpacked_layers = true");
         assert_contains(&succeed(&mut node.installer()), "changed /etc/containerd/config.toml");

@@ -108,7 +108,7 @@ fn forge_hashes(registry: &Registry, name: &str, change: impl FnOnce(&mut Vec<u8
     });
 }
 
-/// As release 0.1 published it.
+/// As release 0.1.0 published it.
 pub fn strip_hashes(registry: &Registry, name: &str) {
     republish(registry, name, |artifact| {
         let indexes = artifact.layers.iter_mut().map(|blobs| &mut blobs.index);

@@ -87,7 +87,7 @@ e2e! {
         served.files.check(&root);
     }
 
-    /// A failed start of release a746fa3 leaves such events.
+    /// A failed start of release 0.2.0 leaves such events.
     fn fanotify_events_that_the_journal_lacks_are_asked_for_again() {
         let (served, mut daemon) = (Served::default(), Daemon::stopped(PATIENT));
         daemon.frontend = "fanotify".into();

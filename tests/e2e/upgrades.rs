@@ -143,7 +143,7 @@ e2e! {
         let (new, proxy) = (push(&registry, "new", &first.next()), Proxy::to(&registry));
         assert!(inherited(&[&new]).is_null());
         assert_contains(&fail(tool.cli().args(["index", &new, "--inherit", &new])), "it has no recording");
-        // From an index as release 0.1 wrote it, and through a registry without ranges.
+        // From an index as release 0.1.0 wrote it, and through a registry without ranges.
         crate::reuse::strip_hashes(&registry, "old");
         proxy.spoil_all(Fault::IgnoreRange);
         assert_eq!(inherited(&[&proxy.name("new"), "--inherit", &old])["changed_files"], 1);

@@ -49,7 +49,7 @@ impl Journal {
     pub fn open(held: Option<OwnedFd>) -> Result<(Arc<Self>, Vec<Slot>)> {
         let size = (SLOTS * SLOT_SIZE) as u64;
         let file = File::from(held.map_or_else(|| memfd_create("lazuli-journal", MemfdFlags::CLOEXEC), Ok)?);
-        // The first release's is smaller.
+        // The journal of release 0.1.0 is smaller.
         ensure!(file.metadata()?.len() <= size, "the journal of pending requests has an unknown size");
         file.set_len(size)?;
         let map = crate::sys::map_shared(&file)?;

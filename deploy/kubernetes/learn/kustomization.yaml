@@ -6,4 +6,4 @@ images:
   # Build deploy/Containerfile, push it, and name it here.
   - name: lazuli
     newName: registry.example/lazuli
-    newTag: 0.1.0
+    newTag: 0.3.0

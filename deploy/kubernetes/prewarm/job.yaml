@@ -23,7 +23,7 @@ spec:
                 matchLabels: {app.kubernetes.io/name: lazuli-prewarm}
       containers:
         - name: prefetch
-          image: registry.example/lazuli:0.1.0
+          image: registry.example/lazuli:0.3.0
           command: [lazuli, prefetch, "registry.example/team/app:1"]
           volumeMounts: [{name: socket, mountPath: /run/lazuli}]
       volumes:

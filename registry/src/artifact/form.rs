@@ -23,7 +23,7 @@ const COMMON_LAYER_TYPE: &str = "application/vnd.oci.image.layer.v1.tar+gzip";
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Form {
-    /// An artifact with the image as its subject. Release 0.1 reads no other.
+    /// An artifact with the image as its subject. Release 0.1.0 reads no other.
     Referrer,
     /// An artifact with no subject.
     Detached,

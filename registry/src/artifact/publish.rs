@@ -6,7 +6,7 @@ use crate::hosts::Capability;
 use crate::manifest::Descriptor;
 use crate::{Digest, Error, Remote, Result};
 
-const UNSEEN: &str = "the index is published, but nodes with Lazuli 0.1 cannot use it";
+const UNSEEN: &str = "the index is published, but nodes with Lazuli 0.1.0 cannot use it";
 
 /// What is under a tag after [`Remote::put_index`].
 struct Published {
@@ -37,7 +37,7 @@ impl Remote {
 
         // This is an index repository, where a registry may refuse or collect a manifest whose subject is elsewhere.
         let detached = self.put_index(&detached_tag(subject.digest), write(&[Form::Detached, Form::Image])?).await?;
-        // Release 0.1 reads nothing but a referrer under the usual tag, so it gets a copy if the registry takes one.
+        // Release 0.1.0 reads nothing but a referrer under the usual tag, so it gets a copy if the registry takes one.
         // Readers look there first: an older copy must not stay.
         if self.digest_of(Capability::Push, &usual_tag).await?.is_some() {
             self.put_index(&usual_tag, write(&[Form::Referrer, Form::Detached, Form::Image])?).await?;

@@ -57,7 +57,7 @@ fn sort_out(slots: Vec<Slot>, group: &OwnedFd, mut deny: impl FnMut(RawFd) -> bo
     for slot in slots {
         by_number.entry(Event::of(&slot.record).fd.get()).or_default().push(slot);
     }
-    // A start of release a746fa3 that failed has emptied the journal, and left the events in the kernel.
+    // A start of release 0.2.0 that failed has emptied the journal, and left the events in the kernel.
     for number in (0..).take(NUMBERS) {
         by_number.entry(number).or_default();
     }

@@ -153,7 +153,7 @@ impl Server {
             let object = object.clone();
             return blocking(move || {
                 let bytes = std::fs::read(&metadata)?;
-                // The self-test and mounts of the first release have no UUID.
+                // The self-test and mounts of release 0.1.0 have no UUID.
                 let is_intact = erofs_blob::is_mountable(&bytes, key) || Hash::metadata_key(&bytes) == key;
                 anyhow::ensure!(is_intact, "{} is damaged", metadata.display());
                 Ok(object.upgrade().context("it was closed")?.write(0, &Pages::padded(&bytes))?)
@@ -197,7 +197,7 @@ impl Frontend for Fscache {
         let Server { domain, backing, .. } = &*self.server;
         // A mount that we detached lives on for as long as a container uses it.
         let (taken, key) = (bind::mounted_fsids(domain), layer.metadata_key);
-        // Under the names without a `u`, the first release has cached the metadata without its UUID.
+        // Under the names without a `u`, release 0.1.0 has cached the metadata without its UUID.
         let mut fsids = (0..).map(|number| format!("u{number}-{key}"));
         let fsid = fsids.find(|fsid| !taken.iter().any(|start| fsid.starts_with(start))).context("no fsid is free")?;
         let name_first = layer.blob.is_some_and(|blob| backing.path(&blob.key.to_string()).is_none());
