@@ -22,7 +22,7 @@ fn today() -> PathBuf {
 /// Replaces the node's programs, as a package does.
 fn install(daemon: &mut Daemon, programs: &Path) {
     daemon.programs = daemon.scratch.directory("bin");
-    // The release would refuse this key.
+    // Release 0.1.0 would refuse these keys.
     shell(&format!("sed -i -e /^cache.reuse/d -e /^trace_starts/d {:?}", daemon.scratch.path("config.toml")));
     shell(&format!("install -t {:?} {programs:?}/lazuli {programs:?}/lazulid", daemon.programs));
 }
@@ -62,9 +62,9 @@ fn publish_and_run(publisher: &Path, runner: &Path) {
     }
 }
 
-/// `restart` brings today's daemon up, while the release has a mount, a running container and a pinned image.
-fn upgrade(restart: fn(&mut Daemon)) {
-    let (mut registry, mut daemon) = (Registry::start(), node(&released()));
+/// `restart` brings the daemon of `to` up, while that of `from` has a mount, a running container and a pinned image.
+fn switch(from: &Path, to: &Path, restart: fn(&mut Daemon)) {
+    let (mut registry, mut daemon) = (Registry::start(), node(from));
     daemon.resume();
     let containerd = Containerd::using(&daemon);
     let [mounted, pulled, pinned] = [(1, "mounted"), (2, "pulled"), (3, "pinned")].map(|(seed, name)| {
@@ -83,9 +83,9 @@ fn upgrade(restart: fn(&mut Daemon)) {
     daemon.run(&["prefetch", "--pin", &pinned.0]);
     assert!(!daemon.is_complete(&mounted.0) && !daemon.is_complete(&pulled.0));
 
-    install(&mut daemon, &today());
+    install(&mut daemon, to);
     restart(&mut daemon);
-    shell(&format!("cmp /proc/{}/exe {:?}", daemon.pid(), program("lazulid")));
+    shell(&format!("cmp /proc/{}/exe {:?}", daemon.pid(), to.join("lazulid")));
     assert_eq!(daemon.status()["lost"], json!([]));
     mounted.1.check(&root);
     pulled.1.check(&containerd.root_of(name));
@@ -101,8 +101,8 @@ fn upgrade(restart: fn(&mut Daemon)) {
     assert!(daemon.image(&pinned.0)["pinned"] == true && daemon.is_complete(&pinned.0));
     pinned.1.check(&daemon.mount(&pinned.0));
 
-    // Scripts may still call the release's command line.
-    daemon.programs = released();
+    // Scripts may still call the earlier command line.
+    daemon.programs = from.into();
     assert_eq!(daemon.run(&["status"])["pid"], daemon.pid());
     assert!(daemon.run(&["ls"]).as_array().unwrap().iter().any(|image| image["reference"] == pulled.0));
     daemon.run(&["unpin", &pinned.0]);
@@ -167,10 +167,14 @@ e2e! {
     }
 
     fn a_node_is_upgraded_by_a_restart() {
-        upgrade(Daemon::restart);
+        switch(&released(), &today(), Daemon::restart);
+    }
+
+    fn a_node_goes_back_to_the_release() {
+        switch(&today(), &released(), Daemon::restart);
     }
 
     fn a_node_is_upgraded_by_the_released_keeper_after_a_crash() {
-        upgrade(|daemon| daemon.crash());
+        switch(&released(), &today(), |daemon| daemon.crash());
     }
 }
