@@ -68,6 +68,26 @@ fn chroot(root: &std::path::Path, command: &[&str]) -> String {
 }
 
 e2e! {
+    fn two_recorded_starts_share_a_layer_s_small_readahead_until_the_last_ends() {
+        let (registry, daemon) = (Registry::start(), Daemon::with("background.quiet = '1m'"));
+        let base = Files::new(1, 8, 400_001).tar().busybox().gzip();
+        let roots = ["first", "second"].map(|name| {
+            let reference = registry.publish(name, &[base.clone(), Tar::default().file(name, name).gzip()]);
+            daemon.run(&["record", &reference, "--", "cat", &format!("/{name}")]);
+            daemon.mount(&reference)
+        });
+        let base_mount = daemon.status()["mounts"][0]["layers"][1].take();
+        let note = std::path::Path::new(base_mount.as_str().unwrap()).with_extension("readahead");
+        let setting = format!("/sys/class/bdi/{}/read_ahead_kb", std::fs::read_to_string(&note).unwrap());
+        let is_small = || std::fs::read_to_string(&setting).unwrap() == "16\n";
+        eventually("both packs have landed", is_small);
+        daemon.unmount(&roots[0]);
+        lazuli_tests::process::throughout(std::time::Duration::from_secs(1), "the readahead is small", || note.exists());
+        eventually("it has the size of a recorded start", is_small);
+        daemon.unmount(&roots[1]);
+        assert!(!note.exists());
+    }
+
     fn indexing_is_deterministic_and_listed_as_a_referrer() {
         let (registry, layer) = (Registry::start(), Files::new(1, 8, 400_001).tar().gzip());
         let [first, second] = ["a", "b"].map(|name| index(&registry.push(name, std::slice::from_ref(&layer))));
