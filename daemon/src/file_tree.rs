@@ -120,7 +120,8 @@ mod tests {
     #[test]
     fn a_tree_of_any_depth_and_width_is_measured_and_deleted_on_a_small_stack() {
         let scratch = tempfile::tempdir().unwrap();
-        let (top, outside) = (scratch.path().join("top"), scratch.path().join("outside"));
+        let top = scratch.path().join("top");
+        let outside = scratch.path().join("outside");
         for directory in (0..500).map(|number| top.join(number.to_string())).chain([outside.clone()]) {
             fs::create_dir_all(&directory).unwrap();
             fs::write(directory.join("file"), "").unwrap();

@@ -9,7 +9,7 @@ use reqwest::Response;
 use reqwest::header::AUTHORIZATION;
 
 use crate::auth::{Challenge, Login, log_in};
-use crate::credentials::{Keychain, Source};
+use crate::credentials::{CredentialSource, Keychain};
 use crate::endpoint::{Endpoint, Subject};
 use crate::http::{Request, secret_words};
 use crate::refusal::Refusal;
@@ -136,7 +136,7 @@ struct Attempt<'a> {
     keychain: &'a Keychain,
     endpoint: &'a Endpoint,
     /// Those not read yet. They are listed at the first login, which most requests never come to.
-    sources: Option<VecDeque<Source>>,
+    sources: Option<VecDeque<CredentialSource>>,
     /// What is left of the source that was read last.
     credentials: VecDeque<Option<Credential>>,
     /// Several files may hold the same stale password, and a registry may lock an account that repeats it.

@@ -1,4 +1,8 @@
 //! `lazuli setup`.
+//!
+//! `containerd` and `docker` each work out a list of changes to files (`change`), and nothing is written until all are known.
+//! That is also what `--dry-run` prints. `node` installs the programs and restarts services as well. Before an undo, `leave`
+//! makes sure that no image or container still needs Lazuli. `systemd` and `processes` ask the machine how things are run.
 
 mod change;
 mod containerd;

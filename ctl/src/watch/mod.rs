@@ -2,6 +2,10 @@
 //!
 //! Whether an image has an index is read from the registry's tags, and indexing is deterministic. So the watcher stores
 //! nothing, may be killed at any time, and does not mind a second one.
+//!
+//! `poll` lists the repositories, and puts the images that lack an index into the `queue`. `tags` says which tags it asks
+//! about. The workers in `work` take images from the queue. `server` receives a registry's `notification`s, which make the
+//! poller look at once, and again as `follow_up` says. `state` is what they all share.
 
 mod follow_up;
 mod metrics;

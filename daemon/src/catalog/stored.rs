@@ -57,7 +57,8 @@ mod tests {
     #[test]
     fn only_files_that_exist_are_offered_and_those_of_other_images_last() {
         let [diff_id, indexed, other, absent, unrelated] = [1, 2, 3, 4, 5].map(|byte| Digest([byte; 32]));
-        let (root, stored) = (tempfile::tempdir().unwrap(), StoredLayers::default());
+        let root = tempfile::tempdir().unwrap();
+        let stored = StoredLayers::default();
         let path = |digest: Digest| root.path().join("blobs/sha256").join(digest.hex());
         std::fs::create_dir_all(root.path().join("blobs/sha256")).unwrap();
         [indexed, other, unrelated].into_iter().for_each(|digest| std::fs::write(path(digest), "").unwrap());

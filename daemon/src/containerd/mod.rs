@@ -1,4 +1,7 @@
 //! A small client of containerd.
+//!
+//! [`Containerd`] makes gRPC calls in one namespace, by the name of the method. `proto` has the few messages that those need.
+//! `content` reads and writes the content store, where a write under way is called an *ingest*.
 
 mod content;
 pub mod proto;

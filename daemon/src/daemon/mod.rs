@@ -1,4 +1,8 @@
 //! The daemon's life: what it takes over, in which order it starts, and how it stops.
+//!
+//! A start takes the kernel's descriptors and the sockets over from the keeper or from systemd, if an earlier process left
+//! any. `wiring` then builds the parts from the bottom up, and the two servers begin to accept on the `socket`s. A stop syncs
+//! the cache, and leaves the descriptors to the keeper if anything still needs them. `shutdown` is the stop at a reboot.
 
 mod shutdown;
 mod socket;

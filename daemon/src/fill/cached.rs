@@ -20,7 +20,7 @@ const WRITE_BEHIND_PAGES: u32 = 512;
 pub struct CachedPages {
     store: Arc<dyn Store>,
     pub space: Arc<Space>,
-    /// Those that were written, and the zeros.
+    /// The pages that were written, and the pages of zeros, which need not be.
     present: Mutex<RangeSet<u32>>,
     pub zeros: RangeSet<u32>,
     /// Whether pages were written since the last sync.

@@ -7,7 +7,7 @@
 //! |---|---|
 //! | `pack` | applying a recorded start |
 //! | `blobs`, `bulk` | loading blobs, and filling them ahead of their readers |
-//! | `layer`, `parts` | downloading a whole layer, to complete an image; and a whole pack or index |
+//! | `layer`, `parts` | when to request the parts of a whole layer, and of a pack or an index |
 //! | `blob` | who waits for which pages; it carries out plans |
 //! | `fetch` | one request, or one pass over a stored layer: receive, decode, check, write |
 //! | `reuse` | the same files in other cached blobs |

@@ -61,7 +61,8 @@ mod tests {
 
     /// How often a journal of 800 that stays full for 10 s is found stuck, if it makes room so often in each second.
     fn times_stuck(rate: usize) -> usize {
-        let (mut crowding, began) = (Crowding::default(), Instant::now());
+        let mut crowding = Crowding::default();
+        let began = Instant::now();
         let is_stuck = |second: &u64| {
             (0..rate).for_each(|_| crowding.note_room(800));
             crowding.is_stuck(began + Duration::from_secs(*second))

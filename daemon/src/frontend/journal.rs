@@ -36,7 +36,7 @@ struct State {
     free: Vec<usize>,
 }
 
-/// One pending request.
+/// A request that is not answered yet, and its place in the journal.
 #[must_use = "the request stays in the journal until its slot is freed"]
 pub struct Slot {
     journal: Arc<Journal>,

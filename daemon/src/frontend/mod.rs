@@ -1,4 +1,14 @@
 //! The ways a kernel can ask for pages. A frontend speaks one protocol, and leaves everything else to `fill`.
+//!
+//! A [`Frontend`] provides the cache's files, says how a layer is to be mounted, and turns each request of the kernel into a
+//! call of `Blob::demand`. `fscache`, `fanotify` and `fuse` are the three. `select` picks one, by way of `self_test`.
+//!
+//! | Shared by them | Job |
+//! |---|---|
+//! | `listener` | the thread that reads requests |
+//! | `journal`, `crowding` | requests that are not answered yet, kept for a successor; and one image taking all that room |
+//! | `sparse`, `group` | the cache files of fanotify and FUSE; and fanotify's watch on them |
+//! | `health` | whether the kernel is still connected |
 
 mod crowding;
 mod fanotify;

@@ -3,6 +3,8 @@
 //!
 //! Every daemon starts a keeper of its own, and then takes over from the one that gave it the descriptors. Each of the
 //! two replaces the other if it dies. Under systemd, the descriptor store holds them as well, and systemd restarts.
+//!
+//! `channel` passes the descriptors between the two. `waiting_room` holds clients' connections while there is no daemon.
 
 mod channel;
 pub mod process;

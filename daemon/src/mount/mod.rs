@@ -1,4 +1,14 @@
 //! Mounting: each layer once as EROFS, and overlayfs on top.
+//!
+//! Any call that mounts, unmounts or reads a layer can wait for the daemon, so child processes make them. The daemon
+//! describes its mounts as [`Step`]s, and `helper` runs those.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `helper`, `unmount` | the children that mount and unmount |
+//! | `loop_device`, `idmap` | a block device under a layer, and a view of it for a user namespace |
+//! | `preload`, `resident` | the children that fill a mount's page cache, and that list it |
+//! | `readahead`, `table` | a mount's readahead setting, and the list of mounts |
 
 pub mod helper;
 pub mod idmap;

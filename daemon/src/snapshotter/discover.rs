@@ -16,25 +16,25 @@ pub struct Candidate {
     pub lease: String,
     pub image: Image,
     pub config: Config,
-    pub sources: Vec<Source>,
+    pub sources: Vec<PulledFrom>,
 }
 
 /// A repository that content was pulled from, as containerd records it: without the registry's port.
-pub struct Source {
+pub struct PulledFrom {
     pub host: String,
     pub name: String,
 }
 
-impl Source {
+impl PulledFrom {
     pub fn is(&self, repository: &Repository) -> bool {
         self.host == repository.bare_host() && self.name == repository.name()
     }
 }
 
-pub fn sources(labels: &Labels) -> Vec<Source> {
+pub fn sources(labels: &Labels) -> Vec<PulledFrom> {
     let hosts = labels.iter().filter_map(|(key, names)| Some((key.strip_prefix(SOURCE_PREFIX)?, names)));
     hosts
-        .flat_map(|(host, names)| names.split(',').map(move |name| Source { host: host.into(), name: name.into() }))
+        .flat_map(|(host, names)| names.split(',').map(move |name| PulledFrom { host: host.into(), name: name.into() }))
         .collect()
 }
 

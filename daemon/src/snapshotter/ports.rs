@@ -10,7 +10,7 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 use lazuli_registry::{Reference, Repository, is_loopback};
 
-use super::discover::Source;
+use super::discover::PulledFrom;
 use crate::config::Config;
 use crate::task::blocking;
 
@@ -20,7 +20,7 @@ const LOOKUP_TIMEOUT: Duration = Duration::from_secs(1);
 const DEFAULT_PORT: u16 = 443;
 
 /// The repositories among `sources` that a running client has on its command line.
-pub async fn named_by_clients(sources: &[Source]) -> Vec<Repository> {
+pub async fn named_by_clients(sources: &[PulledFrom]) -> Vec<Repository> {
     let named = blocking(|| {
         let lines = pullers().filter_map(|process| fs::read_to_string(process.join("cmdline")).ok());
         let names =
@@ -32,7 +32,7 @@ pub async fn named_by_clients(sources: &[Source]) -> Vec<Repository> {
 
 /// The repository that `source` stands for: on the one port of its host that a pulling program is connected to, or
 /// else on the one that the configuration names. With no sign of any other, it is the default port.
-pub async fn repository(config: &Config, source: &Source) -> Result<Repository> {
+pub async fn repository(config: &Config, source: &PulledFrom) -> Result<Repository> {
     let host = if source.host.contains(':') { format!("[{}]", source.host) } else { source.host.clone() };
     let may_be_lazy = is_loopback(&host) || config.trust.is_some() || !config.index_repositories.is_empty();
     let mut ports = if may_be_lazy { connected_ports(&host).await } else { Vec::new() };

@@ -1,4 +1,7 @@
 //! One push-style decoder for gzip, zstd and plain layers, which can start at any restart point.
+//!
+//! A *restart point* is a place in the compressed layer where decoding can begin. For gzip that needs a `window` of the output
+//! before it, and calls that only `inflate` offers. For zstd it is the start of a frame.
 
 mod inflate;
 pub mod window;

@@ -2,6 +2,8 @@
 //!
 //! Every inode is of the extended kind, since compact ones have no time of their own. Nothing is compressed and
 //! no chunk is a hole: the kernel mishandles both over fscache.
+//!
+//! `write` turns a tree into an EROFS image of its metadata, whose files point into the data blob. `read` does the reverse.
 
 mod read;
 mod write;

@@ -55,7 +55,7 @@ struct Place {
 }
 
 /// An inode with what directly follows it, and its data that needs blocks of its own.
-struct Record {
+struct EncodedInode {
     inline: Vec<u8>,
     blocks: Vec<u8>,
 }
@@ -92,7 +92,7 @@ impl Writer<'_> {
         order
     }
 
-    fn record(&self, id: NodeId, first_block: u32) -> Result<Record> {
+    fn record(&self, id: NodeId, first_block: u32) -> Result<EncodedInode> {
         let node = &self.tree[id];
         let mut inode = Inode::new_zeroed();
         inode.format.set(FLAT);
@@ -137,7 +137,7 @@ impl Writer<'_> {
             }
         }
         inline[..size_of::<Inode>()].copy_from_slice(inode.as_bytes());
-        Ok(Record { inline, blocks })
+        Ok(EncodedInode { inline, blocks })
     }
 
     /// Appends a node's attributes, and returns their size as the inode counts it.

@@ -15,7 +15,7 @@ const MAGIC: [u8; 4] = 0x184D_2A5C_u32.to_le_bytes();
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
-struct Record {
+struct RunOnDisk {
     blob: Hash,
     first_page: U32,
     pages: U32,
@@ -27,7 +27,7 @@ pub fn write_long_runs(mut out: impl Write, runs: &[Run]) -> Result<()> {
     if runs.is_empty() {
         return Ok(());
     }
-    let record = |Run { blob, pages }: &Run| Record {
+    let record = |Run { blob, pages }: &Run| RunOnDisk {
         blob: *blob,
         first_page: pages.start.into(),
         pages: pages.end.saturating_sub(pages.start).into(),
@@ -44,14 +44,14 @@ pub fn read_long_runs(input: &mut impl BufRead) -> Result<Vec<Run>> {
     }
     let malformed = || Error::index("the pack's list of long runs is malformed");
     let (magic, size) = (take::<[u8; 4]>(input)?, take::<U32>(input)?.get() as usize);
-    if magic != MAGIC || size % size_of::<Record>() != 0 {
+    if magic != MAGIC || size % size_of::<RunOnDisk>() != 0 {
         return Err(malformed());
     }
-    limits::PACK_RUNS.check(size / size_of::<Record>())?;
+    limits::PACK_RUNS.check(size / size_of::<RunOnDisk>())?;
     let run = |_| {
-        let Record { blob, first_page, pages } = take(input)?;
+        let RunOnDisk { blob, first_page, pages } = take(input)?;
         let end = first_page.get().checked_add(pages.get()).filter(|_| pages > 0).ok_or_else(malformed)?;
         Ok(Run { blob, pages: first_page.get()..end })
     };
-    (0..size / size_of::<Record>()).map(run).collect()
+    (0..size / size_of::<RunOnDisk>()).map(run).collect()
 }

@@ -1,6 +1,9 @@
 //! Packs: the pages that a recorded start touched, in the order it needed them, as independent zstd frames.
 //!
 //! A pack is not trusted. Each run of pages comes with the sibling hashes that lead to its span's hash.
+//!
+//! `layout` turns a start's reads into the pack's runs, and `frames` compresses them. `frame_table` and `long_runs` are the
+//! two lists at a pack's start. An `outline` is a pack without its pages.
 
 mod frame_table;
 mod frames;

@@ -1,4 +1,7 @@
 //! The one streaming pass over a layer. One thread decompresses while another parses and hashes.
+//!
+//! `stream` decompresses, and chooses the restart points. `spans` cuts the files' contents into spans and segments, and hashes
+//! them. The result is the layer's entries and its table.
 
 mod spans;
 mod stream;
@@ -47,7 +50,7 @@ pub fn scan_with_hashes(layer: Layer, blob: impl Read + Send, windows: impl Writ
                 }
             }
         });
-        let mut source = Source {
+        let mut source = TarStream {
             batches,
             batch: Vec::new().into_iter(),
             piece: Piece::default(),
@@ -71,7 +74,7 @@ pub fn scan_with_hashes(layer: Layer, blob: impl Read + Send, windows: impl Writ
     })
 }
 
-fn read_entries(source: &mut Source<impl Write>, expansion: limits::Limit) -> Result<Vec<Entry>> {
+fn read_entries(source: &mut TarStream<impl Write>, expansion: limits::Limit) -> Result<Vec<Entry>> {
     let (mut entries, mut header_bytes, mut hole_bytes) = (Vec::new(), 0, 0);
     while let Some((mut entry, holes)) = tar::next_sparse_entry(source)? {
         limits::ENTRIES.check(entries.len() + 1)?;
@@ -98,7 +101,7 @@ fn read_entries(source: &mut Source<impl Write>, expansion: limits::Limit) -> Re
 }
 
 /// Takes a part of an entry's contents from the stream.
-fn read_contents(source: &mut Source<impl Write>, entry: &Entry, mut part: Range<u64>) -> Result<()> {
+fn read_contents(source: &mut TarStream<impl Write>, entry: &Entry, mut part: Range<u64>) -> Result<()> {
     while !part.is_empty() {
         let range = source.next(usize::try_from(part.end - part.start).unwrap_or(usize::MAX))?;
         if range.is_empty() {
@@ -113,7 +116,7 @@ fn read_contents(source: &mut Source<impl Write>, entry: &Entry, mut part: Range
 }
 
 /// The tar stream, on the parsing thread.
-struct Source<W> {
+struct TarStream<W> {
     batches: mpsc::Receiver<Result<Vec<Piece>>>,
     batch: std::vec::IntoIter<Piece>,
     piece: Piece,
@@ -123,7 +126,7 @@ struct Source<W> {
     spans: SpanBuilder<W>,
 }
 
-impl<W: Write> Source<W> {
+impl<W: Write> TarStream<W> {
     /// Takes up to `max` bytes, and returns their place in `self.piece`. It is empty only at the end.
     fn next(&mut self, max: usize) -> Result<Range<usize>> {
         while self.used == self.piece.bytes.len() {
@@ -146,7 +149,7 @@ impl<W: Write> Source<W> {
     }
 }
 
-impl<W: Write> tar::Input for Source<W> {
+impl<W: Write> tar::Input for TarStream<W> {
     fn fill(&mut self, buffer: &mut [u8]) -> Result<usize> {
         let mut filled = 0;
         while filled < buffer.len() {

@@ -2,6 +2,8 @@
 //!
 //! The `tar` crate differs where it matters: it splits PAX records at newlines, which binary attributes contain,
 //! and reads long headers without bound.
+//!
+//! `header` reads one block, `pax` the extended records before it, and `sparse` the map of a sparse file.
 
 mod header;
 mod pax;

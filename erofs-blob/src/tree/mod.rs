@@ -1,4 +1,7 @@
 //! One layer's files, in the form that overlayfs expects of a lower directory.
+//!
+//! A [`Tree`] is made by `unpack`, which applies tar entries as containerd would, with `path`, `attributes` and `acl` for the
+//! details. A [`Stack`] looks paths up through several trees, and `files` leads from a page back to its file.
 
 mod acl;
 mod attributes;

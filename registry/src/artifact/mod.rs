@@ -1,4 +1,8 @@
 //! The OCI artifact that carries an image's index: which blobs it has, and where it is found.
+//!
+//! An [`Artifact`] lists each layer's index and windows, and the pack. `form` writes and reads it as a manifest, `publish`
+//! pushes that, and `find` looks for it. File hashes and outlines are `attached` to other blobs, so that older readers pass
+//! over them. `recording` says where a pack came from, and `tags` reads a repository's list of tags.
 
 mod attached;
 mod find;

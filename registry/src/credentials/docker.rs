@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-use super::{Credential, Source, helper};
+use super::{Credential, CredentialSource, helper};
 use crate::{Error, Result, registry_of, text};
 
 /// The name under which Docker keeps the login to its own registry.
@@ -28,8 +28,8 @@ enum Fit {
 /// The sources that the files give for one repository.
 pub struct Logins {
     /// The most specific first, and otherwise in the order of the files.
-    pub fitting: Vec<Source>,
-    pub for_other_paths: Vec<Source>,
+    pub fitting: Vec<CredentialSource>,
+    pub for_other_paths: Vec<CredentialSource>,
 }
 
 pub fn logins(docker_config: &Path, host: &str, name: &str) -> Logins {
@@ -48,7 +48,7 @@ pub fn logins(docker_config: &Path, host: &str, name: &str) -> Logins {
     for (place, config) in variable.into_iter().chain(files) {
         match config {
             Ok(config) => found.extend(entries(&config, &place, host, name)),
-            Err(error) => found.push((Fit::Path(0), Source::Broken(error))),
+            Err(error) => found.push((Fit::Path(0), CredentialSource::Broken(error))),
         }
     }
     found.sort_by_key(|(fit, _)| Reverse(*fit));
@@ -76,22 +76,22 @@ fn files(docker_config: &Path) -> Vec<PathBuf> {
 }
 
 /// What one file has for a repository: its helper, then its own entries.
-fn entries(config: &Value, place: &str, host: &str, name: &str) -> Vec<(Fit, Source)> {
+fn entries(config: &Value, place: &str, host: &str, name: &str) -> Vec<(Fit, CredentialSource)> {
     let fitting = |table: &'static str| {
         let mut all: Vec<_> = field(config, table).as_object().into_iter().flatten().collect();
         all.sort_by_key(|(key, _)| *key != host);
         all.into_iter().filter_map(|(key, value)| Some((fit(key, host, name)?, value)))
     };
     let helper = fitting("credHelpers").next().map_or(field(config, "credsStore"), |(_, helper)| helper);
-    let helper = helper.as_str().filter(|name| !name.is_empty()).map(|name| Source::Helper(name.into()));
+    let helper = helper.as_str().filter(|name| !name.is_empty()).map(|name| CredentialSource::Helper(name.into()));
     let auths = fitting("auths").filter_map(|(fit, auth)| {
         let [user, password, encoded, identity, token] =
             ["username", "password", "auth", "identitytoken", "registrytoken"]
                 .map(|key| field(auth, key).as_str().unwrap_or_default());
         let broken = || Error::Invalid(format!("{place}: \"auth\" for {host} is not user:password in base64"));
         match Credential::from_fields(user, password, encoded, identity, token) {
-            Some(credential) => Some((fit, Source::Secret(credential))),
-            None => (!encoded.is_empty()).then(|| (fit, Source::Broken(broken()))),
+            Some(credential) => Some((fit, CredentialSource::Secret(credential))),
+            None => (!encoded.is_empty()).then(|| (fit, CredentialSource::Broken(broken()))),
         }
     });
     helper.map(|helper| (Fit::Path(0), helper)).into_iter().chain(auths).collect()
@@ -136,10 +136,10 @@ mod tests {
         let file = tempfile::NamedTempFile::new().unwrap();
         std::fs::write(&file, config).unwrap();
         let describe = |source| match source {
-            Source::Secret(Credential::Password(user, password)) => format!("{user} {password}"),
-            Source::Secret(Credential::IdentityToken(token)) => format!("token {token}"),
-            Source::Broken(error) => error.to_string(),
-            Source::Helper(name) => format!("helper {name}"),
+            CredentialSource::Secret(Credential::Password(user, password)) => format!("{user} {password}"),
+            CredentialSource::Secret(Credential::IdentityToken(token)) => format!("token {token}"),
+            CredentialSource::Broken(error) => error.to_string(),
+            CredentialSource::Helper(name) => format!("helper {name}"),
             _ => unreachable!(),
         };
         logins(file.path(), host, "team/app").fitting.into_iter().map(describe).collect()

@@ -1,4 +1,7 @@
 //! Where credentials come from. Files and helpers are consulted anew at every login, so rotation needs no restart.
+//!
+//! A keychain lists the places that may have a login for a registry, in the order in which they are tried. `docker` reads
+//! Docker's and podman's files, and `kubelet` asks the kubelet's providers. Both run programs through `helper`.
 
 mod docker;
 mod helper;
@@ -56,7 +59,7 @@ impl Credential {
 }
 
 /// One place to look for a credential.
-pub(crate) enum Source {
+pub(crate) enum CredentialSource {
     Secret(Credential),
     /// A `docker-credential-*` program, by the end of its name.
     Helper(String),
@@ -111,30 +114,30 @@ impl Keychain {
     }
 
     /// What to try, in order, for the repository `name` on the server `host`.
-    pub fn sources(&self, host: &str, name: &str) -> VecDeque<Source> {
+    pub fn sources(&self, host: &str, name: &str) -> VecDeque<CredentialSource> {
         let secrets = self.secrets.lock().get(&(host.into(), name.into())).cloned().unwrap_or_default();
-        let mut sources: VecDeque<_> = secrets.into_iter().map(Source::Secret).collect();
+        let mut sources: VecDeque<_> = secrets.into_iter().map(CredentialSource::Secret).collect();
         let logins = self.docker_config.as_ref().map(|file| docker::logins(file, host, name));
         let (fitting, last_resort) = logins.map(|logins| (logins.fitting, logins.for_other_paths)).unwrap_or_default();
         sources.extend(fitting);
         match self.providers.as_ref().map(|providers| providers.plugins(host, name)) {
-            Some(Ok(plugins)) => sources.extend(plugins.into_iter().map(Source::Plugin)),
-            Some(Err(error)) => sources.push_back(Source::Broken(error)),
+            Some(Ok(plugins)) => sources.extend(plugins.into_iter().map(CredentialSource::Plugin)),
+            Some(Err(error)) => sources.push_back(CredentialSource::Broken(error)),
             None => {}
         }
-        sources.push_back(Source::Anonymous);
+        sources.push_back(CredentialSource::Anonymous);
         sources.extend(last_resort);
         sources
     }
 
     /// What a source has for `host`, best first. `None` stands for logging in anonymously.
-    pub async fn read(&self, source: Source, host: &str, name: &str) -> Result<Vec<Option<Credential>>> {
+    pub async fn read(&self, source: CredentialSource, host: &str, name: &str) -> Result<Vec<Option<Credential>>> {
         let found = match source {
-            Source::Anonymous => return Ok(vec![None]),
-            Source::Broken(error) => return Err(error),
-            Source::Secret(secret) => vec![secret],
-            Source::Helper(helper) => Vec::from_iter(docker::ask(&helper, host, self.helper_timeout).await?),
-            Source::Plugin(plugin) => plugin.ask(host, name, self.helper_timeout).await?,
+            CredentialSource::Anonymous => return Ok(vec![None]),
+            CredentialSource::Broken(error) => return Err(error),
+            CredentialSource::Secret(secret) => vec![secret],
+            CredentialSource::Helper(helper) => Vec::from_iter(docker::ask(&helper, host, self.helper_timeout).await?),
+            CredentialSource::Plugin(plugin) => plugin.ask(host, name, self.helper_timeout).await?,
         };
         Ok(found.into_iter().map(Some).collect())
     }

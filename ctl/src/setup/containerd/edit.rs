@@ -270,7 +270,8 @@ mod tests {
             let list = file["plugins"][TRANSFER]["unpack_config"].as_array_of_tables().unwrap();
             Vec::from_iter(list.iter().map(|entry| entry["snapshotter"].as_str().unwrap().to_owned()))
         };
-        let (earlier, new) = (added(ORIGINAL, [2, 2, 0]), added(ORIGINAL, [2, 3, 0]));
+        let earlier = added(ORIGINAL, [2, 2, 0]);
+        let new = added(ORIGINAL, [2, 3, 0]);
         assert_eq!(snapshotters(&earlier), ["overlayfs", NAME]);
         assert_eq!(snapshotters(&new), ["overlayfs", NAME, "erofs"]);
         assert!(new.contains("\"linux(+erofs)/") && new.contains("differ = \"erofs\"\noptional = true"), "{new}");

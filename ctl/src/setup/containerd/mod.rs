@@ -1,4 +1,7 @@
 //! Adding Lazuli to containerd's configuration, and taking it out.
+//!
+//! `edit` changes the file's text. `check` then asks the installed containerd what it makes of the result, since another file
+//! that it imports may override ours.
 
 pub mod check;
 pub mod edit;

@@ -1,4 +1,6 @@
 //! Making Lazuli the storage driver in Docker's `daemon.json`, and putting the earlier one back.
+//!
+//! `guard` adds a step to Docker's unit, which holds its start back until containerd can reach Lazuli.
 
 pub mod guard;
 

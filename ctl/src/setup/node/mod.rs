@@ -1,6 +1,9 @@
 //! `lazuli setup node`: Lazuli as a service of a Kubernetes node, and the CRI's snapshotter there.
 //!
 //! Each step leaves a node that can run its pods, so the command may be killed at any time and run again.
+//!
+//! `layout` finds out how this node runs containerd, and `rancher` covers k3s and RKE2. `service` installs the programs and
+//! units. `adopt` brings over the images that could not otherwise be unpacked again.
 
 mod adopt;
 mod layout;

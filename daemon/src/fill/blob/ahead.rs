@@ -15,8 +15,9 @@ use crate::fill::plan::pack::{Positions, Progress};
 use crate::fill::plan::{bulk, start};
 use crate::metrics::Cause;
 
-/// The entry point's program, and one more, since the first may be a script that came with a neighbour.
-const TELLING_FILES: usize = 2;
+/// A miss in one of the first start files fetches them all. The very first may be a script that came with a neighbour, and
+/// so is never missed.
+const TRIGGER_FILES: usize = 2;
 /// Of the images that share a blob, the latest that were readied.
 const MAX_STARTS: usize = 8;
 
@@ -76,7 +77,7 @@ impl Blob {
         };
         let starts = self.state.lock().starts.clone();
         for mut files in
-            starts.iter().map(|files| files.lock()).filter(|files| files.iter().take(TELLING_FILES).any(is_missed))
+            starts.iter().map(|files| files.lock()).filter(|files| files.iter().take(TRIGGER_FILES).any(is_missed))
         {
             let mut allowance = start::Allowance::default();
             for (blob, pages) in files.drain(..).filter_map(|(blob, pages)| Some((blob.upgrade()?, pages))) {

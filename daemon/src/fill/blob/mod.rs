@@ -1,4 +1,10 @@
 //! One data blob: its readers wait here, and its plans are carried out here.
+//!
+//! A reader's [`Blob::demand`] loops until its pages are cached. Each time round it shows the blob to a plan, as a `View`,
+//! and starts the fetches that the plan asks for. A fetch wakes all readers whenever it has written a span.
+//!
+//! `ahead` has what packs, guesses and bulk work ask of a blob, `local` copies from other blobs, and `sync` gets the written
+//! pages onto the disk.
 
 mod ahead;
 mod local;
@@ -59,13 +65,13 @@ pub struct Blob {
     pub(super) reads: Reads,
     /// Taken before the lock on the cached pages, which is taken before that on a link's guesses.
     state: Mutex<State>,
-    /// A guess that this blob's miss has paid for may be for another.
+    /// Guesses are queued for each registry, so a miss here may start a fetch for another blob.
     loaded: Arc<Loaded>,
     pub(super) reuse: Arc<Reuse>,
     /// Closed when the first search for its files in other blobs has ended, and until when that is waited for.
     searched: OnceLock<(watch::Receiver<()>, tokio::time::Instant)>,
     syncing: tokio::sync::Mutex<()>,
-    is_complete: watch::Sender<bool>,
+    is_fully_cached: watch::Sender<bool>,
     /// Each waiting reader has a receiver, and gives up at a change.
     readers: watch::Sender<()>,
     /// The downloads of the whole layer that will fill this blob.
@@ -103,14 +109,29 @@ struct Wait {
     fetches: Vec<Arc<Fetch>>,
     corrupt: usize,
     failure: Option<String>,
-    /// Whether other blobs have supplied all that it has waited for, if anything has.
-    is_local: Option<bool>,
+    served_by: ServedBy,
+}
+
+/// What a reader has waited for so far. Only a wait for nothing but other blobs is no miss.
+#[derive(Clone, Copy, PartialEq)]
+enum ServedBy {
+    NotYet,
+    LocalCopy,
+    Network,
 }
 
 impl Wait {
     fn new() -> Self {
-        let (since, [approaching, fetches]) = (Instant::now(), Default::default());
-        Self { since, approaching, approached_at: since, fetches, corrupt: 0, failure: None, is_local: None }
+        let since = Instant::now();
+        Self {
+            since,
+            approaching: Vec::new(),
+            approached_at: since,
+            fetches: Vec::new(),
+            corrupt: 0,
+            failure: None,
+            served_by: ServedBy::NotYet,
+        }
     }
 }
 
@@ -125,12 +146,14 @@ impl Blob {
         reuse: Arc<Reuse>,
     ) -> Result<Arc<Self>> {
         let table = sources.current().table.clone();
-        let (pages, zeros) = (table.pages(), zeros(&table));
+        let pages = table.pages();
+        let zeros = zeros(&table);
         let present = &store.stored()? | &zeros;
-        let is_complete = count(&present) == pages;
+        let is_fully_cached = count(&present) == pages;
         Ok(Arc::new_cyclic(|this: &Weak<Self>| {
             // Pages are also written from threads that are not the runtime's.
-            let (this, runtime) = (this.clone(), tokio::runtime::Handle::current());
+            let runtime = tokio::runtime::Handle::current();
+            let this = this.clone();
             let on_dirty = move || drop(runtime.spawn(sync::flush_later(this.clone())));
             Self {
                 key,
@@ -143,7 +166,7 @@ impl Blob {
                 reuse,
                 searched: OnceLock::new(),
                 syncing: Default::default(),
-                is_complete: watch::Sender::new(is_complete),
+                is_fully_cached: watch::Sender::new(is_fully_cached),
                 readers: watch::Sender::new(()),
                 layer_downloads: Participants::default(),
             }
@@ -194,7 +217,8 @@ impl Blob {
 
     /// Returns once these pages are in the store, or fails by the deadline. Failures are logged and counted here.
     pub async fn demand(self: &Arc<Self>, pages: Range<u32>) -> Result<()> {
-        let (metrics, mut wait) = (&self.reads.metrics, Wait::new());
+        let metrics = &self.reads.metrics;
+        let mut wait = Wait::new();
         let mut turned_away = self.readers.subscribe();
         self.searched_unless_cached(&pages).await;
         self.fetch_start_files(&pages);
@@ -206,7 +230,7 @@ impl Blob {
                 return Err(anyhow!("too many reads wait for this blob"));
             }
         };
-        if wait.is_local != Some(true) {
+        if wait.served_by != ServedBy::LocalCopy {
             metrics.misses.inc();
             self.reads.traces.note_wait(self.key, wait.since);
             metrics.miss_seconds.observe(wait.since.elapsed().as_secs_f64());
@@ -299,7 +323,8 @@ impl Blob {
         let reader = miss::Reader { pages: pages.clone(), since: wait.since, awaited };
         let plan = self.carry_out(&mut state, None, |view, link| miss::plan(view, &mut link.guesses.lock(), &reader));
         let is_local = plan.local.is_some() && plan.fetches.is_empty() && plan.review_at.is_none();
-        wait.is_local = Some(is_local && wait.is_local != Some(false));
+        wait.served_by =
+            if is_local && wait.served_by != ServedBy::Network { ServedBy::LocalCopy } else { ServedBy::Network };
         for fetch in plan.fetches.into_iter().map(|position| &state.fetches[position]) {
             fetch.note_awaited();
             if fetch.failure().is_none() {
@@ -316,7 +341,8 @@ impl Blob {
         mut slot: Option<OwnedSemaphorePermit>,
         plan: impl FnOnce(&mut View<'_>, &Link) -> T,
     ) -> T {
-        let (source, cached) = (self.sources.current(), self.cached.present());
+        let source = self.sources.current();
+        let cached = self.cached.present();
         let mut view = View {
             now: Instant::now(),
             blob: self.key,
@@ -351,7 +377,8 @@ impl Blob {
         if request.cause == Cause::Miss {
             self.reads.traces.note_miss(self.key);
         }
-        let (fetch, blob) = (Arc::new(Fetch::new(progress)), Arc::downgrade(self));
+        let fetch = Arc::new(Fetch::new(progress));
+        let blob = Arc::downgrade(self);
         let download = Download {
             fetch: fetch.clone(),
             request,
@@ -361,7 +388,8 @@ impl Blob {
             traffic: self.reads.traffic.clone(),
             metrics: self.reads.metrics.clone(),
         };
-        let (download, ended) = (download.run(slot), fetch.clone());
+        let download = download.run(slot);
+        let ended = fetch.clone();
         tokio::spawn(async move {
             download.await;
             if let Some(blob) = blob.upgrade() {

@@ -36,20 +36,20 @@ impl Blob {
         if !self.cached.is_dirty() {
             return Ok(());
         }
-        let is_complete = self.has_all();
+        let is_fully_cached = self.has_all();
         blocking(move || this.cached.sync().map_err(|error| anyhow!("cannot sync the blob {}: {error}", this.key)))
             .await?;
-        if is_complete {
+        if is_fully_cached {
             self.state.lock().local = Default::default();
         }
-        self.is_complete.send_replace(is_complete);
+        self.is_fully_cached.send_replace(is_fully_cached);
         Ok(())
     }
 
     /// Resolves to true once every page is on disk, or to false when the blob is unloaded before that.
     pub fn completed(&self) -> impl Future<Output = bool> + use<> {
-        let mut is_complete = self.is_complete.subscribe();
-        async move { is_complete.wait_for(|&is_complete| is_complete).await.is_ok() }
+        let mut is_fully_cached = self.is_fully_cached.subscribe();
+        async move { is_fully_cached.wait_for(|&is_fully_cached| is_fully_cached).await.is_ok() }
     }
 
     /// Like [`Blob::sync`], for callers who can do no more about a failure than log it.

@@ -1,4 +1,7 @@
 //! One request for some segments of a blob, or for its whole layer, decoded, checked and written span by span as it arrives.
+//!
+//! A [`Download`] does the work, in a task of its own. A [`Fetch`] is what readers and plans see of it: how far it has come,
+//! and whether it has failed. `stored` reads the layer from containerd's content store instead of a registry.
 
 mod stored;
 

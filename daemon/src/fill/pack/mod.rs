@@ -1,4 +1,8 @@
 //! Streams a pack into its blobs, and tells readers which pages are worth waiting for.
+//!
+//! A [`PackStream`] begins to download before the image's layers are mounted. Opening it on their blobs gives an
+//! [`OpenPack`], which writes each checked run of pages as it arrives. `lanes` decompresses on several cores, and `targets`
+//! has the blobs. A node that has most of the pages in other blobs takes the way of `outlined`, and fetches only the rest.
 
 mod lanes;
 mod outlined;

@@ -2,6 +2,9 @@
 //!
 //! `cargo test -p lazulid replay -- --nocapture` prints the figures. A change to a plan that moves them on purpose
 //! updates [`EXPECTED`], and is then confirmed with the benchmark.
+//!
+//! `trace` loads the recorded reads, and `simulation` plays them. `model` and `pack` are the cases of a large file and of a
+//! recorded start.
 
 mod model;
 mod pack;

@@ -2,6 +2,8 @@
 //!
 //! A layer's published file hashes become its list in the catalog. A start gets them at once only if a sample in the
 //! manifest shows that the node has some of those files. Otherwise they come after it, for the sake of later builds.
+//!
+//! `search` looks a blob's files up in the other blobs' lists. The result is `matches`, which copies from the `donors`.
 
 mod donors;
 mod matches;
@@ -32,8 +34,9 @@ use crate::task::blocking;
 
 /// Reuse only saves work, so a registry is not waited for beyond this. A download is shared for as long.
 const DOWNLOAD_TIME: Duration = Duration::from_secs(10);
-/// Hashes that no start needs are fetched once nothing has waited for the registry for the first, or after the second.
+/// File hashes that no start needs are fetched once the link has been idle this long.
 const LULL: Duration = Duration::from_millis(500);
+/// File hashes are fetched after this long even if the link is never idle.
 const LONGEST_DELAY: Duration = Duration::from_secs(30);
 /// Enough for 100,000 runs.
 const MAX_OUTLINE_BYTES: u64 = 32 << 20;
@@ -42,7 +45,7 @@ const MAX_OUTLINE_BYTES: u64 = 32 << 20;
 const MAX_EARLY_BYTES: u64 = 32 << 20;
 const MAX_EARLY_LAYERS: usize = 64;
 
-/// Of one layer's file hashes.
+/// The download of one layer's file hashes.
 #[derive(Clone)]
 struct Download {
     bytes: Shared<BoxFuture<'static, Option<Bytes>>>,

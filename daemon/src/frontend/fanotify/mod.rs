@@ -1,6 +1,9 @@
 //! File-backed EROFS over sparse files, with a pre-content event before each access.
 //!
 //! It fails open: an event that is allowed, or pending when the group closes, reads holes as zeros.
+//!
+//! An event is allowed once its range is cached. `protocol` has the events, `takeover` answers those that an earlier process
+//! left, and `deny` fails them all for a keeper that has no daemon.
 
 mod deny;
 mod protocol;
@@ -172,7 +175,7 @@ impl Server {
 
     /// The slot is freed before the descriptor, so that no stale slot ever names a newer event's number.
     fn answer(&self, slot: Slot, fd: Option<OwnedFd>, verdict: u32) {
-        // It fails if an earlier process did answer.
+        // The kernel refuses the answer if an earlier process has given one.
         respond(&self.group, Event::of(&slot.record).fd.get(), verdict).ok();
         slot.free();
         drop(fd);

@@ -96,7 +96,11 @@ mod tests {
     #[test]
     fn an_event_is_kept_only_if_no_other_can_have_its_number() {
         let group = OwnedFd::from(tempfile::tempfile().unwrap());
-        let (free, in_use, twice, unrecorded, beyond_the_limit) = (700, group.as_raw_fd(), 702, 703, RawFd::MAX);
+        let free = 700;
+        let in_use = group.as_raw_fd();
+        let twice = 702;
+        let unrecorded = 703;
+        let beyond_the_limit = RawFd::MAX;
         let (journal, _) = Journal::open(None).unwrap();
         let record = |number: RawFd| {
             let slot = journal.receive(|record| {

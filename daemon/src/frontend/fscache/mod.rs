@@ -1,6 +1,9 @@
 //! EROFS over fscache: this process is the on-demand daemon behind `/dev/cachefiles`.
 //!
 //! It fails closed: a READ that is completed while its first page is still a hole gives the reader EIO.
+//!
+//! The kernel sends OPEN with a descriptor to write a blob through, READ for pages that it lacks, and CLOSE. `protocol` has
+//! those messages, `bind` gets the device, and `backing` is the cache's files, which the kernel owns.
 
 mod backing;
 mod bind;

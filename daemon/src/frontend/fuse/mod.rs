@@ -2,6 +2,8 @@
 //!
 //! The server has no state of its own, so that a successor can carry on: a node's number is the inode number of
 //! its cache file, and a file handle is the start of its key.
+//!
+//! `protocol` has the messages. `probe` asks the kernel whether a file is open, before it is culled.
 
 pub mod probe;
 mod protocol;
@@ -208,7 +210,7 @@ impl Server {
 
     fn reply(&self, slot: Slot, unique: u64, reply: Result<Vec<u8>, Errno>) {
         let (error, body) = reply.map_or_else(|error| (-error.raw_os_error(), Vec::new()), |body| (0, body));
-        // It fails if an earlier process did answer.
+        // The kernel refuses the answer if an earlier process has given one.
         send(&self.device, unique, error, &body).ok();
         slot.free();
     }

@@ -25,7 +25,7 @@ pub(super) fn is_open(device: &OwnedFd, key: Hash, node: u64) -> bool {
 
 /// The child's `main`, whose input is the FUSE device. It succeeds only if the file is not open.
 ///
-/// It invalidates the file's directory entry, then its inode. The second succeeds only if the kernel still has the
+/// The child invalidates the file's directory entry, then its inode. The second succeeds only if the kernel still has the
 /// inode, which it then does only for an open file.
 pub fn main() -> Result<()> {
     let key = std::env::args().nth(2).context("no key")?.parse()?;
