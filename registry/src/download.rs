@@ -6,7 +6,8 @@
 //!
 //! - If the server ignores a range, or a part fails before any range has worked, one plain request brings the rest.
 //!   Some registries answer every range with an error.
-//! - Any other part that fails is requested again from where it stopped, with the client's usual patience.
+//! - Any other part that fails is requested again from where it stopped, with the client's usual patience. If that fails
+//!   too, bulk work gives up, since it can be resumed. Otherwise the plain request is the last resort.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -100,6 +101,11 @@ impl Download {
         self.plain.is_some()
     }
 
+    /// How many bytes the plain request has received. It starts at the blob's first byte, whatever was there before.
+    pub fn plain_bytes(&self) -> u64 {
+        self.plain.as_ref().map_or(0, BlobReader::position)
+    }
+
     /// Where the next part would begin. `None` if there will be no further part.
     pub fn next_part_start(&self) -> Option<u64> {
         let start = self.parts.back().map_or(self.position, |last| last.end);
@@ -122,6 +128,8 @@ impl Download {
     }
 
     /// The next bytes, or `None` at the blob's end. No byte is lost if the caller stops waiting.
+    ///
+    /// Bulk work gets no bytes for each chunk that the plain request skips, so that it can pace those too.
     pub async fn next(&mut self) -> Result<Option<Bytes>> {
         while let Some(part) = self.parts.front_mut() {
             let ended = || Failure::Failed(Error::unavailable("a download ended early"));
@@ -135,8 +143,10 @@ impl Download {
                     }
                     return Ok(Some(chunk));
                 }
-                Err(Failure::Failed(error)) if self.has_working_ranges && part.is_patient => return Err(error),
-                Err(Failure::Failed(_)) if self.has_working_ranges => {
+                Err(Failure::Failed(error)) if self.has_working_ranges && self.purpose == Purpose::Bulk => {
+                    return Err(error);
+                }
+                Err(Failure::Failed(_)) if self.has_working_ranges && !part.is_patient => {
                     let end = part.end;
                     self.parts[0] = self.spawn(self.position, end, true, ());
                 }
@@ -163,7 +173,7 @@ impl Download {
         while let Some(chunk) = plain.next().await? {
             let new = plain.position().saturating_sub(self.position);
             let new = usize::try_from(new).unwrap_or(usize::MAX).min(chunk.len());
-            if new > 0 {
+            if new > 0 || self.purpose == Purpose::Bulk {
                 self.position += new as u64;
                 return Ok(Some(chunk.slice(chunk.len() - new..)));
             }
@@ -231,11 +241,13 @@ mod tests {
     use std::io::{BufRead, BufReader, Write};
     use std::net::TcpListener;
     use std::ops::Range;
+    use std::sync::mpsc::Receiver;
 
     use super::*;
     use crate::{Client, Settings};
 
-    const SIZE: usize = 400;
+    /// More than one read of a socket brings.
+    const SIZE: usize = 2 << 20;
 
     enum Reply {
         Range,
@@ -248,7 +260,20 @@ mod tests {
     }
 
     /// Downloads the blob from offset 100 in three parts. Returns the ranges that were asked for, `None` for all of it.
-    async fn download(mut reply: impl FnMut(usize) -> Reply + Send + 'static) -> Vec<Option<Range<usize>>> {
+    async fn download(reply: impl FnMut(usize) -> Reply + Send + 'static) -> Vec<Option<Range<usize>>> {
+        let (remote, asked) = serve(reply);
+        let mut download = Download::new(&remote, Digest::of(&blob()), SIZE as u64, 100, Purpose::Waited);
+        [200, 300, SIZE as u64].into_iter().for_each(|end| download.request(end, ()));
+        let mut bytes = Vec::new();
+        while let Some(chunk) = download.next().await.unwrap() {
+            bytes.extend(chunk);
+        }
+        assert_eq!(bytes, blob()[100..]);
+        asked.try_iter().collect()
+    }
+
+    /// A registry that answers a range as `reply` says for its start.
+    fn serve(mut reply: impl FnMut(usize) -> Reply + Send + 'static) -> (Remote, Receiver<Option<Range<usize>>>) {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let repository = format!("{}/app", listener.local_addr().unwrap()).parse().unwrap();
         let (note, asked) = std::sync::mpsc::channel();
@@ -279,15 +304,7 @@ mod tests {
         });
 
         let settings = Settings { hosts_dirs: Vec::new(), docker_config: None, ..Settings::default() };
-        let remote = Client::new(settings).remote(&repository);
-        let mut download = Download::new(&remote, Digest::of(&blob()), SIZE as u64, 100, Purpose::Waited);
-        [200, 300, 400].into_iter().for_each(|end| download.request(end, ()));
-        let mut bytes = Vec::new();
-        while let Some(chunk) = download.next().await.unwrap() {
-            bytes.extend(chunk);
-        }
-        assert_eq!(bytes, blob()[100..]);
-        asked.try_iter().collect()
+        (Client::new(settings).remote(&repository), asked)
     }
 
     #[tokio::test]
@@ -305,8 +322,25 @@ mod tests {
     #[tokio::test]
     async fn where_ranges_do_not_work_one_plain_request_brings_the_rest() {
         let ignored_later = |start| if start == 100 { Reply::Range } else { Reply::WholeBlob };
-        for reply in [|_| Reply::WholeBlob, |_| Reply::Status(416), |_| Reply::Status(500), ignored_later] {
+        let refused_later = |start| if start == 100 { Reply::Range } else { Reply::Status(400) };
+        for reply in
+            [|_| Reply::WholeBlob, |_| Reply::Status(416), |_| Reply::Status(500), ignored_later, refused_later]
+        {
             assert_eq!(download(reply).await.iter().filter(|range| range.is_none()).count(), 1);
         }
+    }
+
+    #[tokio::test]
+    async fn bulk_work_that_is_resumed_without_ranges_sees_the_bytes_that_it_skips() {
+        let (remote, _asked) = serve(|_| Reply::WholeBlob);
+        let mut download = Download::new(&remote, Digest::of(&blob()), SIZE as u64, SIZE as u64 - 1, Purpose::Bulk);
+        download.request(SIZE as u64, ());
+        assert_eq!(download.next().await.unwrap(), Some(Bytes::new()));
+        assert!((1..SIZE as u64).contains(&download.plain_bytes()));
+        let mut bytes = Vec::new();
+        while let Some(chunk) = download.next().await.unwrap() {
+            bytes.extend(chunk);
+        }
+        assert_eq!(bytes, blob()[SIZE - 1..]);
     }
 }

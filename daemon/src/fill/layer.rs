@@ -68,6 +68,7 @@ impl LayerDownload<'_> {
         let mut download = Download::new(&self.remote, digest, size, offset, Purpose::Bulk);
         // The wait for the next part's turn goes on while the earlier parts arrive.
         let mut turn = None;
+        let mut plain_bytes = 0;
         let mut next_pause = 0;
         while download.position() < size {
             match download.next_part_start() {
@@ -89,14 +90,16 @@ impl LayerDownload<'_> {
             let Some(chunk) = chunk else { break };
             if download.is_plain() {
                 // One long response can give way only by not being read.
-                self.downloads.metrics.count_fetched(Cause::Complete, chunk.len());
-                self.pace(chunk.len() as u64).await;
-                if download.position() >= next_pause {
-                    next_pause = download.position() + PART_BYTES.end;
+                let received = download.plain_bytes() - plain_bytes;
+                plain_bytes += received;
+                self.downloads.metrics.count_fetched(Cause::Complete, usize::try_from(received)?);
+                self.pace(received).await;
+                if plain_bytes >= next_pause {
+                    next_pause = plain_bytes + PART_BYTES.end;
                     self.give_way().await;
                 }
             }
-            if out.send(chunk).await.is_err() {
+            if !chunk.is_empty() && out.send(chunk).await.is_err() {
                 break;
             }
         }
