@@ -115,7 +115,7 @@ pub enum Command {
     /// Empty the cache of images that are not mounted, pinned or in containerd
     #[command(after_help = "Example:\n  lazuli gc --all")]
     Gc {
-        /// Also of images that containerd has but is not running; they stay usable
+        /// Also of pulled images that have no container and are not complete; they stay usable
         #[arg(long)]
         all: bool,
     },
@@ -264,7 +264,7 @@ pub struct Record {
     /// Set an environment variable, or with only its name pass on yours; may be repeated
     #[arg(long, short, value_name = "NAME[=VALUE]")]
     pub env: Vec<String>,
-    /// Mount a file or directory of this machine, or with only TARGET a volume that is discarded; may be repeated
+    /// Mount a file or directory of this machine, or with only TARGET a volume that is discarded; a missing SOURCE is created; may be repeated
     #[arg(long = "volume", short = 'v', value_name = "[SOURCE:]TARGET[:ro]")]
     pub volumes: Vec<Volume>,
     /// The container's network

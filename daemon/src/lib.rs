@@ -1,5 +1,5 @@
 //! The Lazuli daemon. The library is what the `lazuli` command shares with it: configuration, the control API's
-//! messages, and a client of containerd.
+//! messages, a client of containerd, and a few small helpers.
 //!
 //! To follow one miss, read `frontend/fscache/mod.rs`, `fill/blob/mod.rs`, `fill/plan/miss.rs`, `fill/fetch/mod.rs` and
 //! `fill/cached.rs`, in this order.

@@ -49,6 +49,20 @@ e2e! {
         eventually("the images are forgotten", || ["images", "indexes", "metadata", "sources"].into_iter().all(is_empty));
     }
 
+    fn removing_only_the_snapshots_frees_the_layers_too() {
+        let node = Node::with("");
+        let reference = node.registry.publish("app", &[Files::new(1, 4, 1_000_000).tar().gzip()]);
+        node.pull(&reference);
+        node.daemon.run(&["prefetch", &reference]);
+        let listed = node.containerd.ctr(&["snapshots", "--snapshotter", "lazuli", "ls"]);
+        let layer = listed.split_whitespace().find(|word| word.starts_with("sha256:")).unwrap();
+        node.containerd.ctr(&["snapshots", "--snapshotter", "lazuli", "rm", layer]);
+        // containerd tells the snapshotter at its next collection, which deleting a lease can force.
+        node.containerd.ctr(&["leases", "create", "--id", "nothing"]);
+        node.containerd.ctr(&["leases", "rm", "--sync", "nothing"]);
+        shrinks_to(&node.daemon, 0);
+    }
+
     fn ls_says_what_keeps_an_image() {
         let node = Node::with("");
         let (reference, _) = publish(&node.registry, 1);

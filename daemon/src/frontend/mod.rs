@@ -6,7 +6,8 @@
 //! | Shared by them | Job |
 //! |---|---|
 //! | `listener` | the thread that reads requests |
-//! | `journal`, `crowding` | requests that are not answered yet, kept for a successor; and one image taking all that room |
+//! | `journal` | keeps the requests that are not answered yet, for a successor |
+//! | `crowding` | fails one image's waiting reads if they fill the journal |
 //! | `sparse`, `group` | the cache files of fanotify and FUSE; and fanotify's watch on them |
 //! | `health` | whether the kernel is still connected |
 

@@ -28,7 +28,8 @@ const ROUND_PAUSE: Duration = Duration::from_millis(200);
 /// The kernel lets go of a blob only some time after its last unmount. So a round that could not cull one is repeated.
 const REPEATS: u32 = 30;
 const REPEAT_PAUSE: Duration = Duration::from_secs(1);
-const SWEEP_WAIT: Duration = Duration::from_secs(1);
+/// A teardown that waits for a read is given up after 2 s.
+const SWEEP_WAIT: Duration = Duration::from_secs(3);
 /// For an image that is to be filled, and cannot be mounted.
 const FILL_BACKOFF: Backoff = Backoff::new(Duration::from_secs(1), Duration::from_secs(300));
 /// A full disk can lose what was just fetched. An image is not filled again for this long, or that would never end.
@@ -63,6 +64,7 @@ struct Outcome {
     collected: Collected,
     /// Whether a blob that was to go has stayed.
     is_unfinished: bool,
+    is_filling: bool,
 }
 
 impl Collector {
@@ -76,7 +78,7 @@ impl Collector {
         loop {
             let outcome = self.round(Occasion::Routine).await.unwrap_or_else(|error| {
                 tracing::warn!(error = format!("{error:#}"), "culling failed");
-                Outcome::default()
+                Outcome { is_unfinished: true, ..Outcome::default() }
             });
             sleep(ROUND_PAUSE).await;
             tokio::select! {
@@ -84,12 +86,16 @@ impl Collector {
                 () = self.pulled.changed.notified() => repeats_left = REPEATS,
                 () = self.usage.space.pressure.notified() => repeats_left = REPEATS,
                 () = sleep(REPEAT_PAUSE), if outcome.is_unfinished && repeats_left > 0 => repeats_left -= 1,
+                // A fill that ends its pause wakes nobody.
+                () = sleep(2 * REFILL_PAUSE), if outcome.is_filling => {}
             }
         }
     }
 
     /// `lazuli gc`.
     pub(super) async fn collect(self: &Arc<Self>, all: bool) -> Result<Collected> {
+        // This may take long, so it comes before the round, which holds up all culling.
+        self.holds.layers.sweep().await;
         Ok(self.round(if all { Occasion::GcAll } else { Occasion::Gc }).await?.collected)
     }
 
@@ -124,18 +130,18 @@ impl Collector {
             plan = plan::plan(&survey.state, occasion);
         }
         self.start_fills(&mut memory.fills, &plan.fill).await?;
-        self.unmount_idle_layers(occasion).await;
+        self.unmount_idle_layers().await;
         let this = self.clone();
-        blocking(move || this.cull_and_forget(survey, &plan, occasion)).await
+        let outcome = blocking(move || this.cull_and_forget(survey, &plan, occasion)).await?;
+        Ok(Outcome { is_filling: !memory.fills.is_empty(), ..outcome })
     }
 
-    /// A mounted layer keeps its blob open. But a sweep waits for mounts that are under way, and those may be waiting for
-    /// room. So a routine round goes on without it after a while.
-    async fn unmount_idle_layers(&self, occasion: Occasion) {
+    /// A mounted layer keeps its blob open. But a sweep waits for the disk, and for mounts that are under way, while
+    /// readers may be waiting for room. So a round goes on without it after a while.
+    async fn unmount_idle_layers(&self) {
         let holds = self.holds.clone();
         let sweep = tokio::spawn(async move { holds.layers.sweep().await });
-        let patience = if occasion == Occasion::Routine { SWEEP_WAIT } else { Duration::MAX };
-        if timeout(patience, sweep).await.is_err() {
+        if timeout(SWEEP_WAIT, sweep).await.is_err() {
             tracing::debug!("culling goes ahead of an unmount");
         }
     }
@@ -224,29 +230,31 @@ impl Collector {
         for &blob in &plan.cull {
             self.cull(blob, &mut survey, &mut outcome)?;
         }
-        let mut candidates = plan.cull_for_room.iter();
-        loop {
-            if outcome.collected.blobs > 0 {
+        if outcome.collected.blobs > 0 {
+            self.usage.measure()?;
+        }
+        for &blob in &plan.cull_for_room {
+            if self.usage.space.headroom(Limit::Run)? >= SLACK.into() {
+                break;
+            }
+            if self.cull(blob, &mut survey, &mut outcome)? {
                 self.usage.measure()?;
             }
-            let lacks_room = self.usage.space.headroom(Limit::Run)? < SLACK.into();
-            let Some(&blob) = candidates.next().filter(|_| lacks_room) else { break };
-            self.cull(blob, &mut survey, &mut outcome)?;
         }
-        let state = &survey.state;
-        // This also deletes what failed pulls have left, which a node that only mounts images leaves to `gc`.
-        let has_pulls = state.images.iter().any(|image| image.is_for_containerd);
-        if has_pulls || state.is_short_of_space || occasion != Occasion::Routine {
-            outcome.collected.images = self.catalog.forget(&plan::plan(state, occasion).forget, survey.serial)?;
+        // Which records may go depends on which culls have succeeded.
+        let plan = plan::plan(&survey.state, occasion);
+        if plan.deletes_stray_files || !plan.forget.is_empty() {
+            outcome.collected.images = self.catalog.forget(&plan.forget, survey.serial)?;
         }
         Ok(outcome)
     }
 
-    fn cull(&self, blob: Hash, survey: &mut Survey, outcome: &mut Outcome) -> Result<()> {
+    /// Tells whether the blob is gone.
+    fn cull(&self, blob: Hash, survey: &mut Survey, outcome: &mut Outcome) -> Result<bool> {
         let images = self.catalog.select(|image| image.has(blob));
         if images.iter().any(|image| image.was_owned_since(survey.serial)) || !self.usage.blobs.cull(blob)? {
             outcome.is_unfinished = true;
-            return Ok(());
+            return Ok(false);
         }
         tracing::info!(key = %blob, "culled a blob");
         self.usage.metrics.culls.inc();
@@ -256,7 +264,7 @@ impl Collector {
             // If this fails, the next start merely goes without its pack.
             self.catalog.update(&image, |notes| notes.loaded_pack = None).ok();
         }
-        Ok(())
+        Ok(true)
     }
 }
 

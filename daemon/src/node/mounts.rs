@@ -68,7 +68,7 @@ impl Node {
         let record = StoredMount { target, reference, image: image.id, background };
         let outcome = self.attach(&record, pack, true).await;
         if outcome.is_err() {
-            self.holds.release([]).await;
+            self.holds.layers.sweep().await;
         }
         let catalog = self.catalog.clone();
         tokio::spawn(async move {

@@ -15,20 +15,21 @@
 //! | Owner | Lasts | Protection |
 //! |---|---|---|
 //! | `mount` | from `lazuli mount` until `lazuli umount` | mounted |
-//! | `container` | while containerd has a writable snapshot or a view on the layer: a container, running or stopped | mounted |
+//! | `container` | while containerd has a writable snapshot or a view on the layer: a container, running or stopped. After a reboot, only once containerd has asked for its mounts | mounted |
 //! | `job` | during a prefetch, a completion, or a recorded start until it has gone quiet | mounted |
 //! | `pin` | until `lazuli unpin` | kept |
-//! | `complete` | once the layer is proved against the real one, for as long as its snapshot exists | kept |
-//! | `secret` | while containerd has an image that was pulled with a secret, which a reboot would lose | kept |
+//! | `complete` | once the real layer has been downloaded and matches its index, for as long as its snapshot exists | kept |
+//! | `secret` | while containerd has an image that was pulled with a secret. A reboot loses the secret, so culled pages could not be fetched again | kept |
 //! | `snapshot` | while containerd has the layer, or lists an image that runs on it | wanted |
-//! | `pull` | from a pull's first Prepare until its snapshots exist | wanted |
+//! | `pull` | from the arrival of a pull's indexes until its top snapshot exists, or for a minute at most | wanted |
 //! | `command` | while `lazuli mount` or `lazuli prefetch` runs | wanted |
 //!
 //! A *mounted* or *kept* blob is never culled. A *wanted* one goes only when space runs low, or at `gc --all`. A blob
 //! with no owner goes then too, and at `gc`. It goes at once if only images that were removed from containerd have it.
 //!
-//! One thing outside these rules can delay a cull: the file is still open. The kernel may be reading it for a mount that
-//! was detached, or a last write may be under way. The collector then tries again later.
+//! A planned cull is skipped if one of the blob's images has just gained an owner, or if its file is still open. The kernel
+//! may be reading it for a mount that was detached, or a last write may be under way. The collector repeats its own
+//! rounds then. `gc` is not repeated, so it leaves such a blob for the next `gc`.
 //!
 //! To add a kind of owner, name it in [`Owner`], give it a [`owners::Protection`], and keep what `Catalog::own` returns.
 

@@ -62,6 +62,8 @@ pub struct Plan {
     pub cull_for_room: Vec<Hash>,
     /// Records that go. This counts on no cull, since one may fail. So plan again after culling.
     pub forget: Vec<Hash>,
+    /// Whether to look for indexes and traces that no record lists, as a failed pull leaves them.
+    pub deletes_stray_files: bool,
     /// Records that are to be pinned, since another record of their manifest is.
     pub pin: Vec<Hash>,
     /// Records whose blobs are to be fetched in full.
@@ -117,7 +119,16 @@ pub fn plan(state: &State, occasion: Occasion) -> Plan {
     if !state.is_short_of_space {
         cull_for_room.clear();
     }
-    Plan { cull, cull_for_room, forget: forget(state, occasion), pin: pin(state), fill: fill(state) }
+    let has_pulls = state.images.iter().any(|image| image.is_for_containerd);
+    let deletes_stray_files = has_pulls || state.is_short_of_space || occasion != Occasion::Routine;
+    Plan {
+        cull,
+        cull_for_room,
+        deletes_stray_files,
+        forget: forget(state, occasion),
+        pin: pin(state),
+        fill: fill(state),
+    }
 }
 
 /// Those of the `mounted` layers, by their metadata keys, that nobody needs mounted.

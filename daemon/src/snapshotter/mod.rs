@@ -16,6 +16,7 @@
 //! | `cri` | takes pull secrets from the kubelet's calls |
 //!
 //! For a container's snapshot, [`Snapshotter`] takes holds on the lazy layers below it, until that snapshot is removed.
+//! After a reboot it takes them when containerd next asks for the mounts.
 
 mod claim;
 mod commands;
@@ -293,6 +294,9 @@ impl Snapshotter {
         let store = self.store.clone();
         let removed = blocking(move || store.remove(&name)).await?;
         self.trash.notify_one();
+        if removed.lazy.is_some() {
+            self.tracker.note_removed_layer();
+        }
         self.release(removed);
         Ok(())
     }

@@ -100,6 +100,11 @@ impl Tracker {
         self.changed.notify_one();
     }
 
+    /// A layer's snapshot can be removed while its image stays, of which containerd sends no image event either.
+    pub fn note_removed_layer(&self) {
+        self.changed.notify_one();
+    }
+
     /// The manifests and configs that need not be read again.
     pub(in crate::snapshotter) async fn known_contents(&self) -> Contents {
         self.memory.lock().await.contents.clone()
