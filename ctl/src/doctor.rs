@@ -4,9 +4,11 @@ use std::fs;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+use std::time::Duration;
 
 use anyhow::Result;
 use lazulid::api::Status;
+use lazulid::containerd::{Containerd, proto};
 use lazulid::frontend::{CACHEFILES_DEVICE, probe_fanotify};
 use lazulid::{Failure, KernelTooOld};
 use serde::Serialize;
@@ -14,6 +16,8 @@ use serde::Serialize;
 use crate::context::Context;
 use crate::daemon;
 use crate::output::{size, table};
+
+const CONTAINERD_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, PartialEq, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -77,7 +81,10 @@ pub async fn run(context: &Context, root: Option<PathBuf>) -> Result<ExitCode> {
         check("cache", Verdict::Fail, filesystem(directory, context.config.cache.bstop.0)),
     ];
     checks.extend(frontends.map(|(name, finding)| check(name, missing_frontend, finding)));
-    let containerd = containerd(&socket);
+    let containerd = match runs_with_snapshotter(context.config.containerd_address()).await {
+        true => Ok("has the snapshotter lazuli".into()),
+        false => containerd(&socket),
+    };
     checks.push(match status {
         Ok(status) if status.lost.is_empty() => {
             check("daemon", Verdict::Note, Ok(format!("pid {}, using {}", status.pid, status.frontend)))
@@ -219,6 +226,14 @@ fn fuse(release: &str) -> Finding {
     } else {
         wrong("there is no /dev/fuse", "modprobe fuse")
     }
+}
+
+/// A running containerd may have been given any configuration file, so it is asked first.
+async fn runs_with_snapshotter(address: &Path) -> bool {
+    let containerd = Containerd::new(address);
+    let filter = proto::Subscribe { filters: vec!["type==io.containerd.snapshotter.v1,id==lazuli".into()] };
+    let question = containerd.call::<proto::Plugins>("introspection.v1.Introspection/Plugins", filter);
+    matches!(tokio::time::timeout(CONTAINERD_TIMEOUT, question).await, Ok(Ok(found)) if !found.plugins.is_empty())
 }
 
 /// `config dump` shows the configuration with its imports.

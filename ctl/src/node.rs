@@ -5,6 +5,7 @@ use std::process::ExitCode;
 
 use anyhow::{Result, anyhow};
 use lazuli_registry::{Reference, text};
+use lazulid::Failure;
 use lazulid::api::{
     Advice, CollectRequest, Collected, CompleteRequest, Completed, FullStatus, ImageReport, ListedImage, MountInfo,
     MountRequest, PrefetchRequest, Progress, Recording, UnmountRequest, UnpinRequest, Warned,
@@ -49,7 +50,7 @@ pub async fn complete(context: &Context, arguments: arguments::Complete) -> Resu
             .transpose()?,
     };
     let bar = context.output.progress("completing", 0);
-    let done: Completed = context.daemon.post_with_progress("/v1/complete", &request, bar).await?;
+    let mut done: Completed = context.daemon.post_with_progress("/v1/complete", &request, bar).await?;
     let mut lines = String::new();
     for image in &done.images {
         let name = text::escape(&image.reference);
@@ -60,6 +61,9 @@ pub async fn complete(context: &Context, arguments: arguments::Complete) -> Resu
             (None, 0) => lines += &format!("{name} is complete\n"),
             (None, bytes) => lines += &format!("completed {name}, downloading {}\n", size(bytes)),
         }
+    }
+    for error in done.images.iter_mut().filter_map(|image| image.error.as_mut()) {
+        *error = Failure::of(&anyhow!("{error}")).one_line();
     }
     if done.images.is_empty() {
         lines = format!("Lazuli has no image in the namespace {}", done.namespace);
@@ -157,7 +161,7 @@ pub async fn collect(context: &Context, all: bool) -> Result<()> {
     context.output.print(&done, || {
         let images = count(done.images, "unused image");
         match (done.blobs, done.images) {
-            (0, 0) => "nothing can be freed; `lazuli ls` shows what keeps each image".into(),
+            (0, 0) => "nothing was left to free; `lazuli ls` shows what is kept, and why".into(),
             (0, _) => format!("removed {images}, of which nothing was cached"),
             (_, 0) => format!("freed {}", size(done.freed_bytes)),
             _ => format!("freed {}, and removed {images}", size(done.freed_bytes)),

@@ -207,7 +207,7 @@ impl Puller<'_> {
             Err(status) if status.code() == Code::AlreadyExists => return Ok(false),
             Err(status) if status.message().contains("snapshotter not loaded") => {
                 anyhow::bail!(
-                    "containerd has no snapshotter called {snapshotter}; hint: run `lazuli setup containerd`, and restart containerd"
+                    "containerd has no snapshotter called {snapshotter}; hint: run `lazuli setup containerd` and restart containerd, or check --snapshotter"
                 )
             }
             outcome => outcome?,

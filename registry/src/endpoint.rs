@@ -211,7 +211,12 @@ impl Endpoint {
         // The path and the query of another host's URL may be its signature.
         let path = if self.owns(&request.url) { request.url.path() } else { "" };
         let answer = outcome.as_ref().map_or_else(ToString::to_string, |response| response.status().to_string());
-        tracing::debug!("{} {}{path}: {answer}", request.method, request.url.host_str().unwrap_or_default());
+        tracing::debug!(
+            "{} {}{path}: {answer}",
+            request.method,
+            request.url.host_str().unwrap_or_default().to_owned()
+                + &request.url.port().map(|port| format!(":{port}")).unwrap_or_default()
+        );
         if self.scheme_settled.load(Relaxed) || request.url.origin() != base.origin() {
             return outcome;
         }

@@ -125,7 +125,9 @@ pub fn transport_error(host: &str, error: reqwest::Error) -> Error {
              which by default is /etc/containerd/certs.d/{host}/hosts.toml"
         ));
     }
-    Error::unavailable(format!("{host}: {cause}"))
+    let remedy =
+        if error.is_connect() { "; hint: check the registry's name and port, and that it is running" } else { "" };
+    Error::unavailable(format!("{host}: {cause}{remedy}"))
 }
 
 /// The pause that a 429 or 5xx answer asks for.

@@ -134,7 +134,9 @@ impl Remote {
                 // The caller names the image, and with it the host.
                 let answer =
                     message.find(" answered ").map_or(message.clone(), |at| format!("the registry{}", &message[at..]));
-                Error::NotFound(format!("no such image ({answer})"))
+                let hint =
+                    if selector == "latest" { "; hint: a name without a tag means the tag `latest`" } else { "" };
+                Error::NotFound(format!("no such image ({answer}){hint}"))
             }
             other => other.about(self.name_of(selector)),
         })

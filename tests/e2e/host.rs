@@ -68,7 +68,7 @@ e2e! {
 
     fn errors_name_the_cause_and_the_next_step() {
         let (registry, daemon) = (Registry::start(), Daemon::start());
-        assert_contains(&fail(lazuli().args(["--socket", "/nonexistent/s", "status"])), "start lazulid");
+        assert_contains(&fail(lazuli().args(["--socket", "/nonexistent/s", "status"])), "start it with `systemctl start lazuli`");
         assert_contains(&fail(daemon.cli().args(["mount", &registry.name("app"), "/nonexistent"])), "create the directory");
         assert_contains(&fail(daemon.cli().args(["index", &registry.name("app")])), "manifest unknown");
         assert_contains(&fail(daemon.cli().args(["umount", "/"])), "has nothing mounted on /");

@@ -7,6 +7,7 @@ use std::process::Command;
 use lazuli_tests::daemon::Daemon;
 use lazuli_tests::layer::Tar;
 use lazuli_tests::process::{Running, assert_contains, complaint, eventually, shell, succeed};
+use lazuli_tests::proxy::{Fault, Proxy};
 use lazuli_tests::registry::{Registry, free_port, index, lazuli};
 use lazuli_tests::{Scratch, program};
 use serde_json::Value;
@@ -80,6 +81,10 @@ e2e! {
         let lines = String::from_utf8(report.stdout).unwrap();
         assert!(lines.lines().any(|line| line.starts_with("FAIL") && line.contains("lazulid is not running")), "{lines}");
         assert!(doctor(scratch.text("nowhere")).status.success(), "nothing needs the daemon yet");
+        // A running containerd is asked as well, whichever file it was started with.
+        let running = format!("socket = '/run/none.sock'\nsnapshotter.containerd_address = {:?}", node.containerd.socket);
+        scratch.write("doctor.toml", running);
+        assert_eq!(doctor(scratch.text("nowhere")).status.code(), Some(1));
     }
 
     fn a_pull_that_waits_for_the_daemon_says_so() {
@@ -146,6 +151,7 @@ e2e! {
                 scope.spawn(move || {
                     let said = complaint(&mut cli);
                     assert!(said.starts_with("warning: ") && said.matches("retrying").count() == 1, "{said}");
+                    assert_ends_with_hint(&said, "check the registry's name and port");
                 });
             }
         });
@@ -162,6 +168,18 @@ e2e! {
         assert_eq!((output.status.code(), String::from_utf8(output.stderr).unwrap()), (Some(1), expected));
         let json: Value = serde_json::from_slice(&output.stdout).unwrap();
         assert!(json["error"].as_str().unwrap().ends_with("(os error 2); create the directory"), "{json}");
+    }
+
+    fn neither_the_watcher_nor_json_shows_where_a_hint_begins() {
+        let node = Node::with("");
+        let proxy = Proxy::to(&node.registry);
+        node.registry.publish("app", &[base()]);
+        node.pull(&proxy.name("app"));
+        proxy.set(|_| Fault::status(401));
+        for arguments in [&["watch", "--once", &format!("{}/app", proxy.host)][..], &["--json", "complete", "--all"]] {
+            let printed = String::from_utf8(node.daemon.cli().args(arguments).output().unwrap().stdout).unwrap();
+            assert!(printed.contains("; check the name, or log in") && !printed.contains("hint:"), "{printed}");
+        }
     }
 
     fn a_mistake_in_a_key_of_the_daemon_does_not_stop_an_index() {

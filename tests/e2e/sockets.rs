@@ -23,7 +23,7 @@ e2e! {
         let mut node = node();
         node.daemon.stop();
         let mut call = Running::spawn(node.containerd.client("ctr").args(STAT).stdout(std::process::Stdio::null()));
-        assert_contains(&fail(node.daemon.cli().arg("status")), "start lazulid");
+        assert_contains(&fail(node.daemon.cli().arg("status")), "lazulid is not running; start it with `systemctl start lazuli`");
         for obstacle in [Obstacle::PortIsTaken, Obstacle::IsNoDirectory("traces")].repeat(3) {
             node.daemon.fail_to_start(obstacle);
         }

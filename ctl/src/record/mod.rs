@@ -66,7 +66,8 @@ async fn record(context: &Context, reference: &Reference, arguments: &arguments:
         let ending = Container::create(recorder.directory(), &layers, &config, arguments)?.run(arguments).await?;
         Ok((ending, recorder.trace().await?))
     };
-    let (ending, trace) = interrupts.unless_interrupted(run).await.context("nothing was published")?;
+    let (ending, trace) =
+        interrupts.unless_interrupted(run).await.context("the run did not end well, so nothing was published")?;
     let publish = subject.publish(trace, Earlier { runs, changed, pack: None });
     let Recorded { pack, pages, .. } = interrupts.unless_interrupted(publish).await?;
 

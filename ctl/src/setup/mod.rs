@@ -29,7 +29,7 @@ const OUT_OF_SIGHT: &str = "Docker will not show the images and containers of it
     disk, and come back with --undo. Until then `docker volume prune` takes their volumes for unused.";
 const OUT_OF_SIGHT_AGAIN: &str = "unless Docker kept its images in containerd before, it will not show those that it has \
     pulled or built since; `docker save` carries them over.";
-const FORCE: &str = "cannot undo it safely; hint: --force does it all the same";
+const FORCE: &str = "cannot take Lazuli out without harming images; hint: --force does it all the same";
 
 pub async fn containerd(context: &Context, arguments: SetupContainerd) -> Result<()> {
     let SetupContainerd { options, cri } = arguments;

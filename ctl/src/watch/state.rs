@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use lazuli_registry::artifact::is_auxiliary;
 use lazuli_registry::text;
+use lazulid::Failure;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
@@ -54,6 +55,7 @@ impl Watcher {
     /// One line of the log: as text, or as a JSON object with these further `fields`.
     pub fn log(&self, event: &str, subject: impl std::fmt::Display, message: &str, mut fields: serde_json::Value) {
         let time = humantime_serde::re::humantime::format_rfc3339_seconds(std::time::SystemTime::now()).to_string();
+        let message = &Failure::of(&anyhow::anyhow!("{message}")).one_line();
         let line = if self.context.output.json {
             for (key, value) in
                 [("time", &*time), ("event", event), ("reference", &subject.to_string()), ("message", message)]

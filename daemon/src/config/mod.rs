@@ -200,10 +200,10 @@ impl Config {
     /// Reads `file`, or else the default file if it exists.
     pub fn load(file: Option<&Path>) -> Result<Self> {
         let path = file.unwrap_or(Path::new(DEFAULT_FILE));
-        let config: Option<Self> = text::read_toml(path)?;
+        let config: Option<Self> = text::read_toml(path).map_err(with_example)?;
         ensure!(config.is_some() || file.is_none(), "{} does not exist", path.display());
         let config = config.unwrap_or_default();
-        config.check().with_context(|| path.display().to_string()).map(|()| config)
+        config.check().with_context(|| format!("{} has a mistake", path.display())).map(|()| config)
     }
 
     fn check(&self) -> Result<()> {
@@ -263,6 +263,21 @@ impl Config {
     }
 }
 
+/// The parsers say what is wrong with a value, but not how to write it.
+fn with_example(error: lazuli_registry::Error) -> anyhow::Error {
+    const EXAMPLES: [(&str, &str); 5] = [
+        ("expected parsable string", "write a size like \"50GiB\""),
+        ("expected a duration", "write a time like \"60s\""),
+        ("invalid boolean", "text needs quotes, as in \"fuse\""),
+        ("must be quoted", "text needs quotes, as in \"fuse\""),
+        ("invalid float", "text needs quotes, as in \"fuse\""),
+    ];
+    match EXAMPLES.iter().find(|(sign, _)| error.to_string().contains(sign)) {
+        Some((_, example)) => anyhow::anyhow!("{error}; hint: {example}"),
+        None => error.into(),
+    }
+}
+
 /// Refuses a pattern of the trust list that could match no repository.
 pub fn check_trust_pattern(pattern: &str) -> Result<()> {
     let host = pattern.split('/').next().unwrap_or_default();
@@ -309,6 +324,9 @@ mod tests {
             ("[cache]\nfrun = 100", "line 2: expected a whole percentage"),
             ("[cache]\ntag = \"a\\nbind\"", "single words"),
             ("read_deadline = \"0s\"", "above zero"),
+            ("read_deadline = 60", "hint: write a time like"),
+            ("cache.max_size = 'lots'", "hint: write a size like"),
+            ("frontend = fuse", "hint: text needs quotes"),
             ("trust = [\"https://r.example\"]", "not a trust pattern"),
             ("trust = [\"debian\"]", "not a trust pattern"),
         ] {

@@ -33,7 +33,8 @@ impl Node {
         progress: &mpsc::Sender<Progress>,
     ) -> Result<Warned<Progress>> {
         let outcome = self.resolve_and_fill(&request, progress).await;
-        outcome.with_context(|| format!("cannot prefetch {}", request.reference))
+        outcome
+            .with_context(|| format!("cannot {} {}", if request.pin { "pin" } else { "prefetch" }, request.reference))
     }
 
     async fn resolve_and_fill(

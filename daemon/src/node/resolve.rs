@@ -15,6 +15,7 @@ use super::pulled::PulledImages;
 use super::runtime;
 use crate::catalog::{Catalog, Identity, Image, JustChecked, LayerSet};
 use crate::config::Config;
+use crate::failure::Failure;
 use crate::fill::{Links, PackStream, Reuse};
 use crate::metrics::Metrics;
 use crate::retention::{Owner, Ownership};
@@ -141,8 +142,10 @@ impl Resolver {
             (Err(error), None) => return Err(error),
             (Err(_), Some(known)) if reference.digest.is_some() => return Ok(known),
             (Err(error), Some(known)) if is_outage(&error) => {
+                let problem = Failure::of(&error).problem();
+                let cause = problem.strip_prefix(&format!("{reference}: ")).unwrap_or(&problem);
                 let warning =
-                    format!("using {}, which {reference} last stood for: {error:#}", known.image.identity.manifest);
+                    format!("using {}, which {reference} last stood for: {cause}", known.image.identity.manifest);
                 tracing::warn!("{warning}");
                 return Ok(Resolved { warning: Some(warning), ..known });
             }

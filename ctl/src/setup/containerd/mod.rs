@@ -67,7 +67,9 @@ impl Installation {
     pub fn dump(&self, text: &str) -> Result<DocumentMut> {
         // Imports are relative to the file. Its directory may not exist yet, or be closed to a dry run.
         let beside = tempfile::NamedTempFile::new_in(std::path::absolute(&self.config_file)?.with_file_name(""));
-        let mut file = beside.or_else(|_| tempfile::NamedTempFile::new())?;
+        let file =
+            beside.or_else(|_| tempfile::NamedTempFile::new()).map_err(|error| std::io::Error::from(error.kind()));
+        let mut file = file.context("cannot write a trial copy of it")?;
         file.write_all(text.as_bytes())?;
         let output = self.command().arg("--config").arg(file.path()).args(["config", "dump"]).output()?;
         let complaint = String::from_utf8_lossy(&output.stderr);

@@ -97,7 +97,10 @@ impl Completer {
             request.address.as_deref().map_or_else(|| self.containerd.clone(), Containerd::new).in_namespace(namespace);
         let listed = listed::list(&containerd, namespace, &self.store, &mut self.tracker.known_contents().await).await;
         let listed = listed.map_err(|error| {
-            anyhow!("cannot list containerd's images: {}; hint: check --address", error.root_cause())
+            anyhow!(
+                "cannot list containerd's images: {}; hint: start containerd, or check --address",
+                error.root_cause()
+            )
         })?;
         let images = self.choose(&request, namespace, &listed)?;
         let counts: Vec<_> = images.iter().map(|_| Counts::default()).collect();
@@ -153,14 +156,11 @@ impl Completer {
                 return Ok(found);
             }
             let others = Vec::from_iter(self.tracker.namespaces().into_iter().filter(|other| other != namespace));
-            let hint =
-                (!others.is_empty()).then(|| format!("; hint: --namespace can name another: {}", others.join(", ")));
-            bail!(
-                "containerd has no image {} in the namespace {}{}",
-                text::escape(name),
-                namespace,
-                hint.unwrap_or_default()
-            )
+            let hint = match others.is_empty() {
+                true => "pull it first, or check --namespace".into(),
+                false => format!("--namespace can name another: {}", others.join(", ")),
+            };
+            bail!("containerd has no image {} in the namespace {}; hint: {}", text::escape(name), namespace, hint)
         };
         let found = request.references.iter().map(find).collect::<Result<Vec<_>>>()?;
         Ok(without_repeats(found.into_iter().flatten().map(|image| (image.image().digest(), image))))
