@@ -6,8 +6,8 @@
 //!
 //! - If the server ignores a range, or a part fails before any range has worked, one plain request brings the rest.
 //!   Some registries answer every range with an error.
-//! - Any other part that fails is requested again from where it stopped, with the client's usual patience. If that fails
-//!   too, bulk work gives up, since it can be resumed. Otherwise the plain request is the last resort.
+//! - Any other part that fails is requested again from where it stopped. If that fails too, bulk work gives up, since it
+//!   can be resumed. Otherwise the plain request is the last resort.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -20,6 +20,9 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::range::{Answer, Servers};
 use crate::{BlobReader, Digest, Error, Remote, Result};
+
+/// How long a part that someone waits for is retried, before the plain request takes over.
+const REPEAT_TIME: Duration = Duration::from_secs(1);
 
 /// Is told how one part's request goes, in that part's task. It is dropped when the request is over.
 pub trait Observer: Send + 'static {
@@ -60,7 +63,7 @@ pub struct Download {
 struct Part {
     end: u64,
     is_ranged: bool,
-    is_patient: bool,
+    is_repeated: bool,
     messages: mpsc::UnboundedReceiver<Result<Bytes, Failure>>,
     _task: AbortOnDropHandle<()>,
 }
@@ -115,7 +118,7 @@ impl Download {
     /// Requests the next part, which reaches up to `end`.
     pub fn request(&mut self, end: u64, observer: impl Observer) {
         if let Some(start) = self.next_part_start().filter(|&start| start < end) {
-            let part = self.spawn(start, end.min(self.size), self.purpose == Purpose::Bulk, observer);
+            let part = self.spawn(start, end.min(self.size), false, observer);
             self.parts.push_back(part);
         }
     }
@@ -146,7 +149,7 @@ impl Download {
                 Err(Failure::Failed(error)) if self.has_working_ranges && self.purpose == Purpose::Bulk => {
                     return Err(error);
                 }
-                Err(Failure::Failed(_)) if self.has_working_ranges && !part.is_patient => {
+                Err(Failure::Failed(_)) if self.has_working_ranges && !part.is_repeated => {
                     let end = part.end;
                     self.parts[0] = self.spawn(self.position, end, true, ());
                 }
@@ -181,8 +184,14 @@ impl Download {
         Ok(None)
     }
 
-    fn spawn(&self, start: u64, end: u64, is_patient: bool, observer: impl Observer) -> Part {
-        let remote = if is_patient { self.remote.clone() } else { self.remote.with_retry_timeout(Duration::ZERO) };
+    fn spawn(&self, start: u64, end: u64, is_repeated: bool, observer: impl Observer) -> Part {
+        let remote = match self.purpose {
+            Purpose::Bulk => self.remote.clone(),
+            Purpose::Waited if is_repeated => {
+                self.remote.with_retry_timeout(REPEAT_TIME.min(self.remote.retry_timeout))
+            }
+            Purpose::Waited => self.remote.with_retry_timeout(Duration::ZERO),
+        };
         let (sender, messages) = mpsc::unbounded_channel();
         let request = PartRequest {
             reader: remote.read(self.digest, self.size, start..end),
@@ -191,7 +200,7 @@ impl Download {
             sender,
         };
         let task = AbortOnDropHandle::new(tokio::spawn(request.run(observer)));
-        Part { end, is_ranged: (start..end) != (0..self.size), is_patient, messages, _task: task }
+        Part { end, is_ranged: (start..end) != (0..self.size), is_repeated, messages, _task: task }
     }
 }
 
