@@ -160,7 +160,7 @@ e2e! {
         let volumes = host.docker.run(&["volume", "ls", "--quiet"]);
         host.node.daemon.stop();
         host.docker.spawn();
-        assert_contains(&fail(host.node.daemon.cli().arg("status")), "start lazulid");
+        assert_contains(&fail(host.node.daemon.cli().arg("status")), "lazulid is not running; start it with `systemctl start lazuli`");
         host.node.daemon.resume();
         host.docker.wait_until_ready();
         host.docker.run(&["volume", "prune", "--force"]);

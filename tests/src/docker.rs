@@ -99,6 +99,9 @@ impl Docker {
 impl Drop for Docker {
     fn drop(&mut self) {
         show_on_failure(&self.scratch.path("log"));
-        self.stop();
+        // A failed test may have left the daemon stopped, and Docker would wait for that for ever.
+        if !std::thread::panicking() {
+            self.stop();
+        }
     }
 }
