@@ -5,7 +5,7 @@ use lazuli_registry::manifest::{Descriptor, OCI_INDEX, Platform};
 use lazuli_tests::containerd::Containerd;
 use lazuli_tests::docker::Docker;
 use lazuli_tests::layer::{Blob, Files, Tar};
-use lazuli_tests::process::{assert_contains, bytes_read, eventually, fail, succeed};
+use lazuli_tests::process::{assert_contains, bytes_read, complaint, eventually, fail, succeed};
 use lazuli_tests::proxy::{Fault, Proxy};
 use lazuli_tests::registry::{Registry, index};
 use lazuli_tests::{RUNTIME, checkout};
@@ -205,7 +205,7 @@ e2e! {
             command
         };
         let id = host.docker.run(&["inspect", "--format={{.Id}}", "kept"]);
-        assert_contains(&fail(&mut undo(&host)), &format!("moby: {id}"));
+        assert_contains(&complaint(&mut undo(&host)), &format!("moby: {id}"));
         host.docker.run(&["rm", "kept"]);
         succeed(&mut undo(&host));
         succeed(host.node.containerd.setup(&host.node.daemon, "containerd").arg("--undo"));
