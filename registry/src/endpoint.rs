@@ -208,15 +208,7 @@ impl Endpoint {
             request.url.set_scheme(base.scheme()).ok();
         }
         let mut outcome = self.follow(&request, &base).await;
-        // The path and the query of another host's URL may be its signature.
-        let path = if self.owns(&request.url) { request.url.path() } else { "" };
-        let answer = outcome.as_ref().map_or_else(ToString::to_string, |response| response.status().to_string());
-        tracing::debug!(
-            "{} {}{path}: {answer}",
-            request.method,
-            request.url.host_str().unwrap_or_default().to_owned()
-                + &request.url.port().map(|port| format!(":{port}")).unwrap_or_default()
-        );
+        tracing::debug!("{}", self.describe(&request, &outcome));
         if self.scheme_settled.load(Relaxed) || request.url.origin() != base.origin() {
             return outcome;
         }
@@ -235,6 +227,16 @@ impl Endpoint {
         }
         self.scheme_settled.fetch_or(outcome.is_ok(), Relaxed);
         outcome
+    }
+
+    /// A request and its outcome, for the log.
+    fn describe(&self, request: &Request, outcome: &Result<Response>) -> String {
+        let url = &request.url;
+        let port = url.port().map(|port| format!(":{port}")).unwrap_or_default();
+        // The path and the query of another host's URL may be its signature.
+        let path = if self.owns(url) { url.path() } else { "" };
+        let answer = outcome.as_ref().map_or_else(ToString::to_string, |response| response.status().to_string());
+        format!("{} {}{port}{path}: {answer}", request.method, url.host_str().unwrap_or_default())
     }
 
     /// Asks for the API's root in the background, which leaves a connection open.
