@@ -87,7 +87,7 @@ pub struct ImageInfo {
     pub mounts: Vec<PathBuf>,
 }
 
-/// One element of the answer to `GET /v1/images`. New keys are added here.
+/// `GET /v1/images` answers with a list of these. New keys are added here.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct ImageReport {

@@ -36,7 +36,9 @@ impl Failure {
 
     fn add(&mut self, mut message: &str) {
         // An error from another process is one string. Its contexts can be told by their first word.
-        while let Some((context, cause)) = message.split_once(": ").filter(|_| message.starts_with("cannot ")) {
+        while message.starts_with("cannot ")
+            && let Some((context, cause)) = message.split_once(": ")
+        {
             self.chain.push(context.into());
             message = cause;
         }

@@ -190,11 +190,17 @@ impl Job<'_> {
     async fn index(&mut self, source: &PlatformImage, later: &[PlatformImage]) -> Result<Indexed> {
         let force = self.options.force;
         let existing = self.target.replaceable_artifact(source.image.digest()).await?;
-        existing.iter().filter(|_| !force).for_each(|artifact| self.known.add(&artifact.layers));
+        // With `force`, no earlier index is built upon.
+        let reusable = if force { None } else { existing.clone() };
+        if let Some(artifact) = &reusable {
+            self.known.add(&artifact.layers);
+        }
         let series = Series::new(self.origin.repository(), self.target.repository(), source.built_for().as_ref());
         let looks_for_parent = (force || existing.is_none()) && self.options.inherit == Inherit::Closest;
         let latest = if looks_for_parent { self.target.latest_recorded(&series).await.ok().flatten() } else { None };
-        latest.iter().filter(|_| !force).for_each(|(_, artifact)| self.known.add(&artifact.layers));
+        if !force && let Some((_, artifact)) = &latest {
+            self.known.add(&artifact.layers);
+        }
         if self.known.get(&source.layers).is_none()
             && let Some(tag) = self.search_near.take()
         {
@@ -245,8 +251,14 @@ impl Job<'_> {
 
         let mut artifact = builder.finish(&self.origin, &self.target, source, existing.clone(), force).await?;
         artifact.check(&source.image)?;
-        let near = latest.into_iter().chain(self.near.iter().filter(|_| looks_for_parent).cloned());
-        let parents = near.map(|(image, artifact)| Parent { image, remote: self.target.clone(), artifact }).collect();
+        let mut candidates = Vec::from_iter(latest);
+        if looks_for_parent {
+            candidates.extend(self.near.iter().cloned());
+        }
+        let parents = candidates
+            .into_iter()
+            .map(|(image, artifact)| Parent { image, remote: self.target.clone(), artifact })
+            .collect();
         let mut inherited = self.inherit(source, &series, parents, &mut artifact).await?;
         // Another indexer may have been faster, and the image may have been recorded since.
         if existing.is_none()
@@ -256,7 +268,7 @@ impl Job<'_> {
         {
             (artifact, inherited) = (other, None);
         }
-        let (index_digest, artifact) = self.publish(source, artifact, existing.filter(|_| !force)).await?;
+        let (index_digest, artifact) = self.publish(source, artifact, reusable).await?;
         if inherited.is_some() {
             self.target.note_recorded(&series, index_digest).await;
         }

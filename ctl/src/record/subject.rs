@@ -65,7 +65,9 @@ impl Subject {
         let requests = interleave(earlier.runs, trace);
         let pages = packs::count_distinct(&requests);
         let new_pages = pages - known_pages;
-        if let Some(pack) = earlier.pack.clone().filter(|_| new_pages == 0) {
+        if new_pages == 0
+            && let Some(pack) = earlier.pack
+        {
             return Ok(Recorded { pack, pages, new_pages });
         }
 

@@ -89,7 +89,7 @@ impl LayerDownload<'_> {
             };
             let Some(chunk) = chunk else { break };
             if download.is_plain() {
-                // One long response can give way only by not being read.
+                // The plain request has no parts to hold back, so it gives way by pausing between reads.
                 let received = download.plain_bytes() - plain_bytes;
                 plain_bytes += received;
                 self.downloads.metrics.count_fetched(Cause::Complete, usize::try_from(received)?);

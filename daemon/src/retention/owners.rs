@@ -59,7 +59,7 @@ impl Owner {
     }
 }
 
-/// One owner's use of some of an image's blobs. The image's record stays for as long as any entry names it.
+/// An entry says which of an image's blobs an owner uses. The image's record stays for as long as any entry names it.
 #[derive(Clone, Debug)]
 pub struct Entry {
     pub owner: Owner,
@@ -84,7 +84,7 @@ struct Table {
 
 /// An entry's place in the table, which it leaves when this is dropped.
 ///
-/// It cannot be cloned. So whoever merely looks at an image, as `lazuli ls` does, cannot keep it.
+/// An ownership cannot be cloned, so a reader such as `lazuli ls` never keeps an image alive.
 #[must_use = "the owner leaves the table when this is dropped"]
 pub struct Ownership {
     owners: Arc<Owners>,

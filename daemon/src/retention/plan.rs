@@ -20,7 +20,7 @@ pub struct Image {
     pub blobs: Vec<Hash>,
     pub last_used: SystemTime,
     pub is_pinned: bool,
-    /// It came to the node for containerd, and is of no use once containerd has removed it.
+    /// The image came to the node for containerd, and is of no use once containerd has removed it.
     pub is_for_containerd: bool,
     pub needs_secret: bool,
 }
@@ -131,7 +131,7 @@ pub fn plan(state: &State, occasion: Occasion) -> Plan {
     }
 }
 
-/// Those of the `mounted` layers, by their metadata keys, that nobody needs mounted.
+/// Returns the `mounted` layers that no owner needs mounted. Layers are named by their metadata keys.
 pub fn unmount(mounted: impl IntoIterator<Item = Hash>, entries: &[Entry]) -> Vec<Hash> {
     let mounting = entries.iter().filter(|entry| entry.owner.protection() == Protection::Mounted);
     let needed: HashSet<_> = mounting.flat_map(|entry| &entry.blobs).collect();
