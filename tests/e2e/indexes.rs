@@ -369,7 +369,7 @@ e2e! {
         let reference = recordable(&node.registry, &Files::new(3, 16, 400_001));
         let pack_bytes = node.daemon.run(&["record", &reference])["pack_bytes"].as_u64().unwrap();
         node.containerd.pull_like_nerdctl(&reference);
-        eventually("the pack has arrived", || node.daemon.metric("fetched_bytes_total{cause=\"pack\"}") == pack_bytes);
+        assert_eq!(node.daemon.await_metric("fetched_bytes_total{cause=\"pack\"}", pack_bytes), pack_bytes);
         node.containerd.ctr(&["run", "--rm", "--snapshotter", "lazuli", &reference, "c"]);
         assert_eq!(node.daemon.metric("fetched_bytes_total{cause=\"miss\"}"), 0);
     }

@@ -295,6 +295,23 @@ impl Daemon {
         self.status()["fetched_bytes"].as_u64().unwrap()
     }
 
+    /// Waits until a counter has at least this value, and returns the one that it then has.
+    #[track_caller]
+    pub fn await_metric(&self, name: &str, least: u64) -> u64 {
+        let mut values = Vec::new();
+        let has_reached = crate::process::holds_in_time(|| {
+            values.push(self.metric(name));
+            values.dedup();
+            values.last() >= Some(&least)
+        });
+        assert!(
+            has_reached,
+            "{name} went through {values:?}, and never reached {least}; {}",
+            self.get("/v1/images").unwrap()
+        );
+        values.pop().unwrap()
+    }
+
     /// A counter, named without `lazuli_`.
     pub fn metric(&self, name: &str) -> u64 {
         let text = self.get("/metrics").unwrap();

@@ -43,12 +43,19 @@ pub fn assert_contains(text: &str, part: &str) {
 }
 
 #[track_caller]
-pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+pub fn eventually(what: &str, holds: impl FnMut() -> bool) {
+    assert!(holds_in_time(holds), "gave up waiting until {what}");
+}
+
+pub fn holds_in_time(mut holds: impl FnMut() -> bool) -> bool {
     let started = Instant::now();
     while !holds() {
-        assert!(started.elapsed() < TIMEOUT, "gave up waiting until {what}");
+        if started.elapsed() >= TIMEOUT {
+            return false;
+        }
         std::thread::sleep((started.elapsed() / 8).clamp(Duration::from_millis(2), Duration::from_millis(200)));
     }
+    true
 }
 
 /// The result of a thread that must not hang.

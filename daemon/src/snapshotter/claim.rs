@@ -188,12 +188,16 @@ impl Snapshotter {
         let (holds, warmed) = (self.holds.clone(), image.clone());
         if image.notes.lock().pack.is_some() {
             let warming = Owned::spawn(async move {
-                if let Ok(mut hold) = holds.acquire(&warmed, Owner::Job, warmed.positions()).await {
-                    // If this fails, the container's own hold tries again and reports why.
-                    holds.warm_up(&mut hold, pack).await.ok();
+                let warm_up = async {
+                    let mut hold = holds.acquire(&warmed, Owner::Job, warmed.positions()).await?;
+                    holds.warm_up(&mut hold, pack).await?;
                     drop(checked);
                     hold.warmed().await;
                     holds.release([hold]).await;
+                    anyhow::Ok(())
+                };
+                if let Err(error) = warm_up.await {
+                    tracing::warn!(error = format!("{error:#}"), "the pack is left until a container starts");
                 }
             });
             self.claims.warming.lock().insert(image.id, warming);
