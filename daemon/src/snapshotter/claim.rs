@@ -28,6 +28,9 @@ use crate::timers::TIMERS;
 
 /// How containerd's unpacker starts the names of its snapshots. No pod or container gets such a name.
 pub const EXTRACT_PREFIX: &str = "extract-";
+/// An image that must run while the daemon is down, as Lazuli's own must, has this label with the value `false`.
+const LAZY_LABEL: &str = "io.lazuli.lazy";
+pub const OPTED_OUT: &str = "the image has the label io.lazuli.lazy=false";
 const RETRY_TIMEOUT: Duration = Duration::from_secs(3);
 /// How long the outcome for an image is kept for the Prepares of its other layers.
 const PLAN_LIFETIME: Duration = Duration::from_secs(60);
@@ -181,6 +184,7 @@ impl Snapshotter {
     }
 
     async fn plan_for(self: &Arc<Self>, candidate: &Candidate, hint: Option<&Reference>) -> Result<Plan> {
+        ensure!(candidate.config.label(LAZY_LABEL) != Some("false"), "{OPTED_OUT}");
         let Resolved { image, pack, checked, ownership, .. } = self.resolve(candidate, hint).await?;
         let diff_ids = image.identity.layers.iter().map(|layer| &layer.diff_id);
         ensure!(diff_ids.eq(candidate.config.diff_ids()), "the index and the image's config disagree on the diff IDs");

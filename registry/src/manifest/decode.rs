@@ -70,6 +70,8 @@ impl TryFrom<Value> for Config {
 
         fill(&mut json, "config", json!({}));
         let mut settings = json["config"].take();
+        let labels = settings["Labels"].as_object().into_iter().flatten();
+        let labels = labels.filter_map(|(name, value)| Some((name.clone(), value.as_str()?.to_owned()))).collect();
         let mut volumes = Vec::new();
         if let Some(settings) = settings.as_object_mut() {
             volumes.extend(
@@ -88,7 +90,7 @@ impl TryFrom<Value> for Config {
         let diff_ids = rootfs.diff_ids().iter().map(|id| digest(id)).collect::<Result<_>>()?;
         let created = json["created"].as_str().map(String::from);
         let platform = from_value::<Platform>(json).ok().filter(|platform| !platform.architecture.is_empty());
-        Ok(Self { process, diff_ids, platform, volumes, created })
+        Ok(Self { process, diff_ids, platform, volumes, created, labels })
     }
 }
 

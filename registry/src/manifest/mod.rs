@@ -164,6 +164,7 @@ pub struct Config {
     platform: Option<Platform>,
     volumes: Vec<String>,
     created: Option<String>,
+    labels: BTreeMap<String, String>,
 }
 
 /// An image's default process.
@@ -187,6 +188,11 @@ impl Config {
     /// The directories that its `VOLUME` lines name.
     pub fn volumes(&self) -> &[String] {
         &self.volumes
+    }
+
+    /// The value that one of its `LABEL` lines gives.
+    pub fn label(&self, name: &str) -> Option<&str> {
+        self.labels.get(name).map(String::as_str)
     }
 
     /// When it was built, in the form of RFC 3339, if it says so.
