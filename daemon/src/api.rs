@@ -305,3 +305,32 @@ pub struct Warned<T> {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub warning: Option<String>,
 }
+
+/// `GET /internal/notices/{after}` answers with a list of these, which are all later than `after`.
+#[doc(hidden)]
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Notice {
+    /// Microseconds since 1970.
+    pub time: u64,
+    pub kind: crate::notices::NoticeKind,
+    /// Every name of the images that it concerns.
+    pub images: Vec<Reference>,
+    pub cause: String,
+}
+
+/// The name of the socket, beside the control socket, on which a Kubernetes node's agent tells the daemon its logins.
+/// The daemon sends a repository's name and a newline, and the agent answers with [`NodeLogins`].
+#[doc(hidden)]
+pub const LOGINS_SOCKET: &str = "logins.sock";
+
+/// What the kubelet would log in to a repository with.
+#[doc(hidden)]
+#[derive(Default, Serialize, Deserialize)]
+pub struct NodeLogins {
+    /// User names and passwords from the pull secrets of the node's pods.
+    pub of_pods: Vec<(String, String)>,
+    /// Those of the node itself, which it can get again at any time.
+    pub of_node: Vec<(String, String)>,
+    /// Why there might have been more.
+    pub problem: Option<String>,
+}

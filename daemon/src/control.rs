@@ -13,8 +13,8 @@ use lazuli_registry::Digest;
 
 use crate::answer::{Answer, with_progress};
 use crate::api::{
-    CollectRequest, Collected, FullStatus, ImageReport, MountInfo, MountRequest, PrefetchRequest, UnmountRequest,
-    UnpinRequest, Warned,
+    CollectRequest, Collected, FullStatus, ImageReport, MountInfo, MountRequest, Notice, PrefetchRequest,
+    UnmountRequest, UnpinRequest, Warned,
 };
 use crate::node::{Node, Reporter};
 use crate::task::uncancelled;
@@ -35,8 +35,10 @@ where
             next.run(request).await
         }
     });
-    let reports =
-        Router::new().route("/v1/status", get(status)).route("/v1/images", get(images).layer(refreshed.clone()));
+    let reports = Router::new()
+        .route("/v1/status", get(status))
+        .route("/v1/images", get(images).layer(refreshed.clone()))
+        .route("/internal/notices/{after}", get(notices));
     let mut routes = Router::new()
         .route("/v1/mount", post(mount))
         .route("/v1/umount", post(unmount))
@@ -65,6 +67,10 @@ async fn status(State(reporter): State<Arc<Reporter>>) -> Answer<Json<FullStatus
 
 async fn images(State(reporter): State<Arc<Reporter>>) -> Answer<Json<Vec<ImageReport>>> {
     Ok(Json(reporter.images().await?))
+}
+
+async fn notices(State(reporter): State<Arc<Reporter>>, Path(after): Path<u64>) -> Json<Vec<Notice>> {
+    Json(reporter.notices(after))
 }
 
 async fn mount(State(node): State<Arc<Node>>, Json(request): Json<MountRequest>) -> Answer<Json<Warned<MountInfo>>> {

@@ -23,6 +23,7 @@ mod logging;
 mod metrics;
 mod mount;
 mod node;
+mod notices;
 mod retention;
 mod root;
 mod secrets;
@@ -45,6 +46,8 @@ pub use kernel::KernelTooOld;
 #[doc(hidden)]
 pub use logging::show_events;
 pub use logging::show_warnings;
+#[doc(hidden)]
+pub use notices::NoticeKind;
 pub use short_path::ShortPath;
 
 /// If this process was started as one of the daemon's helpers, does that job and returns how it went.

@@ -1,10 +1,12 @@
-//! Prometheus metrics.
+//! Prometheus metrics. Whoever counts a failure also tells of it, so the notices are kept with them.
 
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
+
+use crate::notices::Notices;
 
 /// Why bytes were fetched.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -50,6 +52,8 @@ pub struct Metrics {
     pub culls: Counter,
     pub cache_bytes: Gauge,
     pub lost_mounts: Gauge,
+    pub background_no_room: Counter,
+    pub notices: Notices,
 }
 
 impl Default for Metrics {
@@ -89,6 +93,8 @@ impl Default for Metrics {
             fallbacks: counter("fallbacks", "Layers left to an ordinary pull"),
             index_mismatches: counter("index_mismatches", "Layers that were found not to match their indexes"),
             culls: counter("culls", "Blobs removed from the cache"),
+            background_no_room: counter("background_no_room", "Times that background fetching found the cache full"),
+            notices: Notices::default(),
             miss_seconds,
             cache_bytes,
             lost_mounts,

@@ -21,7 +21,7 @@ const ROWS: [&[&str]; 9] = [
     &["catalog", "mount", "space", "secrets", "containerd", "answer"],
     &["api", "retention"],
     &["config", "root", "metrics", "sys", "kernel", "systemd", "task", "file_tree", "budget", "short_path", "unique"],
-    &["timers", "failure"],
+    &["timers", "failure", "notices"],
 ];
 
 /// The code of each module, without comments.

@@ -16,12 +16,15 @@ use super::fetch::Fetch;
 use super::plan::bulk::connections;
 use super::store::count;
 use crate::metrics::Cause;
+use crate::notices::NoticeKind;
 use crate::task::Participant;
 
 /// A prefetch was asked for, so readers that never pause slow it down but do not stop it.
 const MAX_PREFETCH_YIELD: Duration = Duration::from_secs(1);
 /// How long background work backs off when the registry fails or the cache is full.
 const BACKOFF: Backoff = Backoff::new(Duration::from_secs(1), Duration::from_secs(60));
+
+const CACHE_FULL: &str = "the cache is at its limit (bcull, fcull or max_size), and has nothing to cull";
 
 impl Blob {
     /// The bytes of `wanted` that are not cached.
@@ -47,8 +50,15 @@ impl Blob {
         self.reads.traffic.idle_for(self.reads.traffic.quiet_time()).await;
         self.search_thoroughly().await;
         let mut failures = 0;
+        let mut full_at = None;
         while let Err(error) = self.fill(&all, Cause::Background).await {
             tracing::debug!(blob = %self.key, %error, "background fetching pauses");
+            // Culling has had the last pause to make room, unless pages have arrived since.
+            if error.to_string() == CACHE_FULL && full_at.replace(self.cached_pages()) == Some(self.cached_pages()) {
+                tracing::warn!(blob = %self.key, "the rest of an image is not fetched: {CACHE_FULL}");
+                self.reads.metrics.background_no_room.inc();
+                self.notice(NoticeKind::CacheFull, CACHE_FULL);
+            }
             sleep(BACKOFF.with_jitter(failures)).await;
             failures += 1;
         }
@@ -137,7 +147,7 @@ impl Blob {
     fn check_room(&self, missing: u64) -> Result<()> {
         if !self.cached.space.has_room(missing.min(crate::space::SLACK)) {
             self.cached.space.pressure.notify_one();
-            bail!("the cache is full");
+            bail!(CACHE_FULL);
         }
         Ok(())
     }

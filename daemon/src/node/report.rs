@@ -1,17 +1,20 @@
-//! `lazuli status`, `lazuli ls` and the metrics.
+//! `lazuli status`, `lazuli ls`, the metrics and the notices.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, SystemTime};
 
 use anyhow::Result;
-use lazuli_registry::Client;
+use erofs_blob::Hash;
+use lazuli_registry::{Client, Reference};
 
 use super::{Node, Usage, listing};
-use crate::api::{FullStatus, ImageReport, Status};
+use crate::api::{FullStatus, ImageReport, Notice, Status};
 use crate::config::Kind;
 use crate::metrics::Metrics;
+use crate::notices::{Entry, Subject};
 use crate::task::blocking;
 
 pub struct Reporter {
@@ -59,6 +62,27 @@ impl Reporter {
             .map(|mounted| (mounted.hold.image.clone(), mounted.info.clone()))
             .collect();
         blocking(move || Ok(listing::list(&usage, node.starts(), node.resolver.pulled.all(), mounts))).await
+    }
+
+    /// `after` is in microseconds since 1970.
+    pub fn notices(&self, after: u64) -> Vec<Notice> {
+        // An entry's time is finer than that which the client was told.
+        let after = SystemTime::UNIX_EPOCH + Duration::from_micros(after) + Duration::from_nanos(999);
+        let describe = |Entry { time, kind, subject, cause }| {
+            let time = time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_micros();
+            let images = match subject {
+                Subject::Image(name) => Vec::from_iter(name.parse().ok()),
+                Subject::Blob(key) => self.names_of_images_with(key),
+            };
+            Notice { time: time.try_into().unwrap_or(u64::MAX), kind, images, cause }
+        };
+        self.metrics.notices.after(after).into_iter().map(describe).collect()
+    }
+
+    fn names_of_images_with(&self, blob: Hash) -> Vec<Reference> {
+        let mut pulled = self.node.resolver.pulled.all();
+        pulled.retain(|image| image.record.as_ref().is_some_and(|record| record.has(blob)));
+        pulled.iter().flat_map(|image| &image.names).filter_map(|name| name.parse().ok()).collect()
     }
 
     pub async fn metrics(&self) -> Result<String> {

@@ -36,7 +36,6 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use parking_lot::Mutex;
-use prometheus_client::metrics::counter::Counter;
 use tokio::sync::{Notify, Semaphore};
 use tonic::Status;
 
@@ -51,11 +50,13 @@ use self::proofs::Proofs;
 use self::store::{Snapshot, Store};
 use crate::catalog::Catalog;
 use crate::config::Config;
-use crate::containerd::Containerd;
 use crate::containerd::proto::{CommitSnapshot, Kind, Mount, PrepareSnapshot};
+use crate::containerd::{Containerd, IMAGE_REF};
 use crate::failure::Failure;
 use crate::fill::{Blobs, LayerDownloads};
+use crate::metrics::Metrics;
 use crate::node::{Hold, Holds, Resolver};
+use crate::notices::{NoticeKind, Subject};
 use crate::retention::Owner;
 use crate::root::Root;
 use crate::secrets::Secrets;
@@ -74,8 +75,7 @@ pub struct Snapshotter {
     secrets: Arc<Secrets>,
     resolver: Arc<Resolver>,
     holds: Arc<Holds>,
-    /// Counts the layers that are left to an ordinary pull.
-    fallbacks: Counter,
+    metrics: Arc<Metrics>,
     containerd: Containerd,
     store: Arc<Store>,
     pub tracker: Arc<Tracker>,
@@ -150,7 +150,7 @@ impl Snapshotter {
             secrets,
             resolver,
             holds,
-            fallbacks: metrics.fallbacks.clone(),
+            metrics,
         });
         // Records of release 0.1.0 do not say that their images were pulled.
         for snapshot in this.store.all() {
@@ -206,7 +206,10 @@ impl Snapshotter {
                 Err(reason) => {
                     let reason = Failure::of(&reason).one_line();
                     tracing::info!(%chain_id, reason, "leaving a layer to an ordinary pull");
-                    self.fallbacks.inc();
+                    self.metrics.fallbacks.inc();
+                    if let Some(name) = snapshot.labels.get(IMAGE_REF).filter(|_| reason != claim::OPTED_OUT) {
+                        self.metrics.notices.add(NoticeKind::FullDownload, Subject::Image(name.clone()), &reason);
+                    }
                     snapshot.fallback = Some(reason);
                 }
             }

@@ -32,11 +32,15 @@ use super::store::{Store, count, zeros};
 use super::trace::Traces;
 use super::traffic::{STALLED_AFTER, Traffic};
 use crate::metrics::{Cause, Metrics};
+use crate::notices::{NoticeKind, Subject};
 use crate::space::Space;
 use crate::task::Participants;
 
 /// A waiting reader looks at the time at least this often.
 const REVIEW_INTERVAL: Duration = Duration::from_millis(500);
+
+/// A reader that has come no closer to its pages for this long is told of, once a fetch has failed.
+const NOTICE_AFTER: Duration = Duration::from_secs(5);
 
 /// During a shutdown, reads fail once their registry has sent nothing for this long.
 const SHUTDOWN_SILENCE: Duration = Duration::from_millis(1500);
@@ -239,6 +243,7 @@ impl Blob {
         if let Err(error) = &outcome {
             metrics.failed_reads.inc();
             tracing::error!(blob = %self.key, ?pages, %error, "a read fails");
+            self.notice(NoticeKind::ReadFailed, &error.to_string());
         }
         outcome
     }
@@ -251,7 +256,12 @@ impl Blob {
     pub fn turn_readers_away(&self) {
         let reads = self.waiting_readers();
         tracing::error!(blob = %self.key, reads, "a read fails, with all others of its layer: so many wait that they hold up other images");
+        self.notice(NoticeKind::ReadFailed, "so many reads wait for one layer that they hold up other images");
         self.readers.send_replace(());
+    }
+
+    pub(super) fn notice(&self, kind: NoticeKind, cause: &str) {
+        self.reads.metrics.notices.add(kind, Subject::Blob(self.key), cause);
     }
 
     /// Like [`Blob::demand`], for one who is no reader.
@@ -278,6 +288,11 @@ impl Blob {
             let deadline = wait.approached_at + self.reads.deadline;
             if wait.corrupt >= self.sources.corrupt_limit() || Instant::now() >= deadline {
                 bail!(wait.failure.take().unwrap_or_else(|| "the registry did not deliver by the deadline".into()));
+            }
+            if let Some(failure) = &wait.failure
+                && wait.approached_at.elapsed() >= NOTICE_AFTER
+            {
+                self.notice(NoticeKind::ReadWaiting, failure);
             }
             priority.take_if(|_| wait.since.elapsed() >= STALLED_AFTER);
             let latest = deadline.min(Instant::now() + REVIEW_INTERVAL);
