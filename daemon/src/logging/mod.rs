@@ -1,4 +1,6 @@
-//! Logs, on standard error.
+//! Logs, on standard error. The daemon's leaves out `repeats`.
+
+mod repeats;
 
 use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::fmt::format::Writer;
@@ -6,6 +8,7 @@ use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
 use tracing_subscriber::prelude::*;
 use tracing_subscriber::registry::LookupSpan;
 
+pub use self::repeats::{sum_up, sum_up_regularly};
 use crate::config::{Level, Log};
 
 /// The target of the registry client's notice that it is retrying.
@@ -24,7 +27,8 @@ pub fn start(&Log { level, json }: &Log) {
     let lines =
         tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false).log_internal_errors(false);
     let lines = if json { lines.json().flatten_event(true).boxed() } else { lines.boxed() };
-    tracing_subscriber::registry().with(lines).with(ours).init();
+    let repeats = (level != LevelFilter::DEBUG).then_some(repeats::LeaveOutRepeats);
+    tracing_subscriber::registry().with(lines).with(repeats).with(ours).init();
 }
 
 /// For the command line: warnings only, and none about each request that is tried again.
