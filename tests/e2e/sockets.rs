@@ -24,7 +24,7 @@ e2e! {
         node.daemon.stop();
         let mut call = Running::spawn(node.containerd.client("ctr").args(STAT).stdout(std::process::Stdio::null()));
         assert_contains(&fail(node.daemon.cli().arg("status")), "lazulid is not running; start it with `systemctl start lazuli`");
-        for obstacle in [Obstacle::PortIsTaken, Obstacle::IsNoDirectory("traces")].repeat(3) {
+        for obstacle in [Obstacle::FileInPlaceOfSocket, Obstacle::IsNoDirectory("traces")].repeat(3) {
             node.daemon.fail_to_start(obstacle);
         }
         assert!(call.0.try_wait().unwrap().is_none(), "the call has failed");

@@ -53,6 +53,29 @@ e2e! {
         }
     }
 
+    fn a_waiting_read_outlasts_a_change_of_frontend_and_a_port_that_is_taken() {
+        let (served, mut daemon) = (Served::default(), Daemon::with(PATIENT));
+        let root = daemon.mount(&served.reference);
+        let reader = waiting_reader(&served, &root, 1);
+        daemon.stop();
+        let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let address = listener.local_addr().unwrap();
+        let config = std::fs::read_to_string(daemon.scratch.path("config.toml")).unwrap();
+        daemon.scratch.write("config.toml", format!("metrics_address = '{address}'\n{config}"));
+        let other = if daemon.frontend == "fuse" { "fanotify" } else { "fuse" };
+        let first = std::mem::replace(&mut daemon.frontend, other.into());
+        daemon.resume();
+
+        served.proxy.release();
+        finish("the read is answered", reader).unwrap();
+        let status = daemon.status();
+        assert_eq!(status["frontend"], first);
+        assert_eq!(status["passed_over"][other], format!("images are still mounted through {first}"));
+        assert!(daemon.log().contains(&format!("cannot listen on {address}")));
+        drop(listener);
+        eventually("the metrics are served", || std::net::TcpStream::connect(address).is_ok());
+    }
+
     fn a_waiting_read_outlasts_kills_at_any_moment_of_a_start() {
         let (served, mut daemon) = (Served::default(), Daemon::with(PATIENT));
         let root = daemon.mount(&served.reference);

@@ -1,7 +1,6 @@
 //! A private `lazulid`.
 
 use std::io::{Read, Write};
-use std::net::TcpListener;
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::process::Command;
@@ -25,10 +24,8 @@ pub fn has_shipped_settings() -> bool {
 /// What makes a start fail.
 #[derive(Clone, Copy, Debug)]
 pub enum Obstacle {
-    /// It is told to use another frontend than its mounts do.
-    OtherFrontend,
-    /// Another program has the port for its metrics.
-    PortIsTaken,
+    /// It is told to put a socket where a file is.
+    FileInPlaceOfSocket,
     /// It may open hardly more files than it takes over.
     FewDescriptors,
     /// This directory of the state directory is a file.
@@ -37,12 +34,11 @@ pub enum Obstacle {
 
 impl Obstacle {
     /// Each stops a daemon that has mounts at a later step. It serves the kernel before it meets the last.
-    pub const ALL: [Self; 6] = [
+    pub const ALL: [Self; 5] = [
         Self::FewDescriptors,
         Self::IsNoDirectory("images"),
-        Self::PortIsTaken,
+        Self::FileInPlaceOfSocket,
         Self::IsNoDirectory("traces"),
-        Self::OtherFrontend,
         Self::IsNoDirectory("mounts"),
     ];
 }
@@ -55,6 +51,7 @@ pub struct Daemon {
     /// A shell command that comes before the daemon's, such as a `ulimit`.
     pub prelude: String,
     pub containerd_address: PathBuf,
+    snapshotter_socket: &'static str,
     timers: String,
     process: Option<Running>,
     was_started: AtomicBool,
@@ -108,6 +105,7 @@ impl Daemon {
             programs: program("lazulid").with_file_name(""),
             prelude: "true".into(),
             containerd_address: scratch.path("containerd.sock"),
+            snapshotter_socket: "snap.sock",
             timers: timers.join("\n").replace("timers.", ""),
             process: None,
             was_started: false.into(),
@@ -119,7 +117,7 @@ impl Daemon {
         let mut command = Command::new("sh");
         command.args(["-c", &format!("{} && exec \"$@\"", self.prelude), "sh"]).arg(self.programs.join("lazulid"));
         for (flag, name) in
-            [("--config", "config.toml"), ("--socket", "ctl.sock"), ("--snapshotter-socket", "snap.sock")]
+            [("--config", "config.toml"), ("--socket", "ctl.sock"), ("--snapshotter-socket", self.snapshotter_socket)]
         {
             command.arg(flag).arg(self.scratch.path(name));
         }
@@ -132,18 +130,12 @@ impl Daemon {
     /// Starts the stopped daemon in a way that fails, and then removes the obstacle.
     #[track_caller]
     pub fn fail_to_start(&mut self, obstacle: Obstacle) {
-        let frontend = self.frontend.clone();
-        let config = std::fs::read_to_string(self.scratch.path("config.toml")).unwrap();
+        let snapshotter_socket = self.snapshotter_socket;
         let prelude = self.prelude.clone();
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let aside = self.scratch.path("aside");
         match obstacle {
-            Obstacle::OtherFrontend => self.frontend = if frontend == "fuse" { "fanotify" } else { "fuse" }.into(),
             Obstacle::FewDescriptors => self.prelude = "ulimit -n 30".into(),
-            Obstacle::PortIsTaken => {
-                let address = listener.local_addr().unwrap();
-                self.scratch.write("config.toml", format!("metrics_address = '{address}'\n{config}"));
-            }
+            Obstacle::FileInPlaceOfSocket => self.snapshotter_socket = "config.toml",
             Obstacle::IsNoDirectory(name) => {
                 std::fs::rename(self.root.join(name), &aside).unwrap();
                 std::fs::write(self.root.join(name), "").unwrap();
@@ -153,9 +145,8 @@ impl Daemon {
         eventually("the start has failed", || process.0.try_wait().unwrap().is_some());
         assert_eq!(process.0.wait().unwrap().code(), Some(1), "{obstacle:?}");
 
-        self.frontend = frontend;
+        self.snapshotter_socket = snapshotter_socket;
         self.prelude = prelude;
-        self.scratch.write("config.toml", config);
         if let Obstacle::IsNoDirectory(name) = obstacle {
             std::fs::remove_file(self.root.join(name)).unwrap();
             std::fs::rename(&aside, self.root.join(name)).unwrap();

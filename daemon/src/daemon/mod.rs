@@ -10,7 +10,7 @@ mod wiring;
 
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail, ensure};
 use nix::sys::signal::{SigSet, Signal};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use sd_notify::NotifyState;
@@ -72,6 +72,7 @@ pub fn run(arguments: crate::Arguments) -> Result<()> {
     let outcome = runtime.block_on(serve(wiring, inherited, held, predecessor));
     // Dropping the runtime would wait for blocking work. The lock must last for as long as any thread can answer.
     std::mem::forget((runtime, lock));
+    crate::logging::sum_up();
     outcome
 }
 
@@ -92,12 +93,6 @@ async fn serve(
         || anyhow::Ok([control.serve(control_routes.subscribe())?, snapshots.serve(snapshot_routes.subscribe())?]);
     // A call that this daemon accepts fails if its start does. So calls stay with the earlier keeper for as long as it lives.
     let early_servers = if predecessor.exists() { None } else { Some(accept()?) };
-    let metrics = match config.metrics_address {
-        Some(address) => {
-            Some(tokio::net::TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?)
-        }
-        None => None,
-    };
     let selected = wiring.start_frontend(inherited).await?;
     let servers = early_servers.map_or_else(accept, Ok)?;
     let (frontend, resumed) = (selected.frontend.clone(), selected.resumed);
@@ -123,14 +118,17 @@ async fn serve(
         }
     };
 
+    if let Some(address) = config.metrics_address {
+        socket::serve_over_tcp(address, control::metrics_routes(reporter.clone())).await;
+    }
     let tracker = snapshotter.tracker.clone();
     let routes = control::routes(node.clone(), reporter.clone(), move || tracker.clone().refresh());
     control_routes.send_replace(Some(routes.merge(snapshotter::control_routes(snapshotter.clone()))));
     snapshot_routes.send_replace(Some(snapshotter::routes(snapshotter.clone())));
-    metrics.map(|listener| tokio::spawn(axum::serve(listener, control::metrics_routes(reporter)).into_future()));
     tracing::info!(frontend = %frontend.kind(), resumed, socket = %config.socket.display(), "ready");
     sd_notify::notify(&[NotifyState::Ready]).ok();
     tokio::spawn(feed_watchdog());
+    tokio::spawn(crate::logging::sum_up_regularly());
     tokio::spawn(shutdown::watch(traffic.clone()));
 
     loop {

@@ -1,6 +1,7 @@
-//! The daemon's Unix sockets. They outlive it, in systemd's socket units or in the keeper.
+//! The daemon's sockets. The Unix ones outlive it, in systemd's socket units or in the keeper.
 
 use std::fs::Permissions;
+use std::net::SocketAddr;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::os::unix::net::{UnixListener, UnixStream};
@@ -12,6 +13,7 @@ use axum::Router;
 use axum::extract::Request;
 use axum::response::IntoResponse;
 use axum::serve::Listener;
+use tokio::net::TcpListener;
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
 use tower::ServiceExt;
@@ -24,6 +26,8 @@ const UNIT_SUFFIX: &str = ".unit";
 
 /// A stop closes idle connections, so one that was accepted just before gets this long to send its request.
 const FIRST_REQUEST: Duration = Duration::from_millis(50);
+
+const REBIND_PAUSE: Duration = Duration::from_secs(2);
 
 pub struct Socket {
     path: PathBuf,
@@ -79,6 +83,23 @@ impl Socket {
             std::fs::remove_file(&self.path).ok();
         }
     }
+}
+
+/// Containers need no metrics, so an address that cannot be had is only a warning. It is tried again until it can.
+pub async fn serve_over_tcp(address: SocketAddr, routes: Router) {
+    let mut bound = TcpListener::bind(address).await;
+    if let Err(error) = &bound {
+        tracing::warn!(%error, "cannot listen on {address}; there are no metrics over TCP until that changes");
+    }
+    tokio::spawn(async move {
+        loop {
+            if let Ok(listener) = bound {
+                return axum::serve(listener, routes).await;
+            }
+            tokio::time::sleep(REBIND_PAUSE).await;
+            bound = TcpListener::bind(address).await;
+        }
+    });
 }
 
 /// A listener that can leave further connections to the next daemon.

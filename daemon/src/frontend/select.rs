@@ -85,10 +85,12 @@ impl Selector<'_> {
         };
         if let Some(inherited) = inherited {
             let kind = inherited.kind();
-            ensure!(
-                candidates.contains(&kind),
-                "images are still mounted through {kind}; hint: start with it and unmount them first"
-            );
+            if !candidates.contains(&kind) {
+                let wanted = candidates[0];
+                let reason = format!("images are still mounted through {kind}");
+                tracing::warn!("{reason}, so {wanted} is used only after a reboot, or a restart with no container");
+                passed_over.insert(wanted, reason);
+            }
             warn_of(kind);
             return Ok(Selected { frontend: self.resume(inherited).await?, resumed: true, passed_over });
         }
