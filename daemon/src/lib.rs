@@ -20,6 +20,7 @@ pub mod frontend;
 mod keeper;
 mod kernel;
 mod logging;
+mod logins;
 mod metrics;
 mod mount;
 mod node;

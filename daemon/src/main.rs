@@ -5,9 +5,11 @@ use std::process::ExitCode;
 use clap::{CommandFactory, FromArgMatches};
 use lazulid::{Arguments, Failure, KernelTooOld};
 
-/// The commit is looked up here, since a new commit then rebuilds only this file.
-const COMMIT: &str =
-    git_version::git_version!(args = ["--always", "--abbrev=7", "--exclude=*"], fallback = "unknown commit");
+/// The commit is looked up here, since a new commit then rebuilds only this file. A build without `.git` can name it.
+const COMMIT: &str = match option_env!("LAZULI_COMMIT") {
+    Some(commit) if !commit.is_empty() => commit,
+    _ => git_version::git_version!(args = ["--always", "--abbrev=7", "--exclude=*"], fallback = "unknown commit"),
+};
 
 fn main() -> ExitCode {
     match lazulid::run_as_child().unwrap_or_else(|| lazulid::run(arguments())) {

@@ -56,7 +56,13 @@ impl Secrets {
         self.file.as_fd()
     }
 
-    pub fn remember(&self, repository: &Repository, secret: Credential) -> Result<()> {
+    pub fn remember_or_warn(&self, repository: &Repository, secret: Credential) {
+        if let Err(error) = self.remember(repository, secret) {
+            tracing::warn!(%error, "a pull secret will not outlast this daemon");
+        }
+    }
+
+    fn remember(&self, repository: &Repository, secret: Credential) -> Result<()> {
         let mut current = self.current.lock();
         self.client.remember(repository, secret);
         let entries: Vec<_> =

@@ -131,6 +131,12 @@ impl Client {
         self.0.keychain.remember(repository, credential);
     }
 
+    /// Has `finder` asked at each login, after the files and before a login without credentials. Only the first call counts.
+    #[doc(hidden)]
+    pub fn find_logins_with(&self, finder: crate::LoginFinder) {
+        self.0.keychain.finder.get_or_init(|| finder);
+    }
+
     /// The credentials that were given to [`Client::remember`], oldest first.
     pub fn remembered(&self) -> Vec<(Repository, Credential)> {
         self.0.keychain.secrets()

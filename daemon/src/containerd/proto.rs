@@ -88,6 +88,10 @@ messages! {
     DeleteLease { 1 id: String [string], 2 sync: bool [bool] }
     Namespaces { 1 namespaces: Vec<Named> [message, repeated] }
     Containers { 1 containers: Vec<Named> [message, repeated] }
+    #[doc(hidden)]
+    Container { 1 id: String [string], 2 labels: BTreeMap<String, String> [btree_map = "string, string"], 6 snapshotter: String [string] }
+    #[doc(hidden)]
+    ContainerList { 1 containers: Vec<Container> [message, repeated] }
     Leases { 1 leases: Vec<Lease> [message, repeated] }
     Resource { 1 id: String [string], 2 r#type: String [string] }
     Resources { 1 resources: Vec<Resource> [message, repeated] }

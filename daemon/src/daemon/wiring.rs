@@ -6,6 +6,7 @@ use std::sync::Arc;
 use anyhow::Result;
 use lazuli_registry::Client;
 
+use crate::api::LOGINS_SOCKET;
 use crate::catalog::Catalog;
 use crate::config::Config;
 use crate::fill::{Blobs, Hints, LayerDownloads, Links, Reads, SourceFinder, Trace, Traces, Traffic};
@@ -46,10 +47,13 @@ pub struct Services {
 impl Wiring {
     pub fn new(root: Root, config: Arc<Config>, is_recording: bool, secrets: Option<OwnedFd>) -> Result<Self> {
         let client = Client::new(config.registry.settings());
+        let secrets = Arc::new(Secrets::open(secrets, client.clone())?);
+        let agent = config.socket.with_file_name(LOGINS_SOCKET);
+        client.find_logins_with(crate::logins::finder(agent, Arc::downgrade(&secrets)));
         let traces = Arc::<Traces>::default();
         Ok(Self {
             catalog: Catalog::load(root.clone())?.into(),
-            secrets: Secrets::open(secrets, client.clone())?.into(),
+            secrets,
             client,
             links: Arc::default(),
             metrics: Arc::default(),

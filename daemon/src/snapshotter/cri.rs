@@ -25,9 +25,8 @@ pub async fn forward(State(snapshotter): State<Arc<Snapshotter>>, request: Reque
     };
     if head.uri.path().ends_with("/PullImage")
         && let Some((reference, secret)) = body.get(FRAME_HEADER..).and_then(secret_of)
-        && let Err(error) = snapshotter.secrets.remember(&reference.repository, secret)
     {
-        tracing::warn!(%error, "a pull secret will not outlast this daemon");
+        snapshotter.secrets.remember_or_warn(&reference.repository, secret);
     }
     let request = Request::from_parts(head, tonic::body::Body::new(Body::from(body)));
     match snapshotter.containerd.channel().oneshot(request).await {

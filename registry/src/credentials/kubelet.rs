@@ -1,14 +1,15 @@
-//! The kubelet's credential-provider plugins, configured by the kubelet's own file.
+//! The kubelet's logins: its credential-provider plugins, configured by its own file, and its reading of a pull secret.
 
 use std::cmp::Reverse;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use serde::Deserialize;
 
 use super::{Credential, helper};
 use crate::reference::split_port;
-use crate::{Error, Result, registry_of, text};
+use crate::{Error, Repository, Result, registry_of, text};
 
 /// The values of the kubelet's two `--image-credential-provider-*` flags.
 #[derive(Clone, Debug, Deserialize)]
@@ -49,7 +50,42 @@ struct TokenAttributes {
     require_service_account: Option<bool>,
 }
 
+/// The logins that a pull secret has for a repository, the most specific first. `json` is in the form of Docker's
+/// `config.json`, or of the `.dockercfg` before it.
+pub fn logins_in_pull_secret(json: &[u8], repository: &Repository) -> Vec<Credential> {
+    let config: serde_json::Value = serde_json::from_slice(json).unwrap_or_default();
+    matching_logins(config.get("auths").unwrap_or(&config), repository.host(), repository.name())
+}
+
+fn matching_logins(by_pattern: &serde_json::Value, host: &str, name: &str) -> Vec<Credential> {
+    let mut logins: Vec<_> = by_pattern.as_object().into_iter().flatten().collect();
+    logins.retain(|(pattern, _)| matches(pattern, host, name));
+    // Like the kubelet, begin with the pattern that sorts last: it is the most specific.
+    logins.sort_by_key(|(pattern, _)| Reverse(pattern.rsplit("://").next()));
+    let credentials = logins.into_iter().filter_map(|(_, login)| {
+        let [user, password, auth] =
+            ["username", "password", "auth"].map(|key| login[key].as_str().unwrap_or_default());
+        Credential::from_fields(user, password, auth, "", "")
+    });
+    credentials.collect()
+}
+
 impl Providers {
+    /// What each plugin that matches says, when it is run with these further variables.
+    #[doc(hidden)]
+    pub async fn logins(
+        &self,
+        repository: &Repository,
+        environment: &[(String, String)],
+        timeout: Duration,
+    ) -> Vec<Result<Vec<Credential>>> {
+        let (host, name) = (repository.host(), repository.name());
+        match self.plugins(host, name) {
+            Ok(plugins) => join_all(plugins.iter().map(|plugin| plugin.ask(host, name, environment, timeout))).await,
+            Err(error) => vec![Err(error)],
+        }
+    }
+
     /// Those that the kubelet would ask about this repository, for a pod with no service account.
     pub(super) fn plugins(&self, host: &str, name: &str) -> Result<Vec<Plugin>> {
         let mut plugins = Vec::new();
@@ -83,9 +119,15 @@ fn load(file: &Path) -> Result<Config> {
 }
 
 impl Plugin {
-    pub(super) async fn ask(&self, host: &str, name: &str, timeout: Duration) -> Result<Vec<Credential>> {
+    pub(super) async fn ask(
+        &self,
+        host: &str,
+        name: &str,
+        environment: &[(String, String)],
+        timeout: Duration,
+    ) -> Result<Vec<Credential>> {
         let mut command = tokio::process::Command::new(&self.name);
-        command.args(self.args.iter().flatten());
+        command.args(self.args.iter().flatten()).envs(environment.iter().cloned());
         for Variable { name, value } in self.env.iter().flatten() {
             command.env(name, value.as_deref().unwrap_or_default());
         }
@@ -95,15 +137,7 @@ impl Plugin {
             "image": format!("{host}/{name}"),
         });
         let answer = helper::ask(command, request.to_string().as_bytes(), timeout).await?.unwrap_or_default();
-        let mut auths: Vec<_> = answer["auth"].as_object().into_iter().flatten().collect();
-        auths.retain(|(pattern, _)| matches(pattern, host, name));
-        // Like the kubelet, begin with the pattern that sorts last: it is the most specific.
-        auths.sort_by_key(|(pattern, _)| Reverse(*pattern));
-        let credentials = auths.into_iter().filter_map(|(_, auth)| {
-            let [user, password] = ["username", "password"].map(|key| auth[key].as_str().unwrap_or_default());
-            Credential::from_fields(user, password, "", "", "")
-        });
-        Ok(credentials.collect())
+        Ok(matching_logins(&answer["auth"], host, name))
     }
 }
 
@@ -135,5 +169,21 @@ mod tests {
         ] {
             assert_eq!(super::matches(pattern, host, "team/app"), expected, "{pattern} {host}");
         }
+    }
+
+    #[test]
+    fn a_pull_secret_gives_only_the_logins_for_the_repository() {
+        let users = |json: &str| {
+            let logins = super::logins_in_pull_secret(json.as_bytes(), &"r.example/team/app".parse().unwrap());
+            Vec::from_iter(logins.into_iter().map(|login| match login {
+                crate::Credential::Password(user, _) => user,
+                _ => panic!("the kubelet knows only passwords"),
+            }))
+        };
+        let entries = r#"{"https://r.example": {"username": "host", "password": "p"}, "other.example": {"auth": "eDpw"},
+            "r.example/team": {"auth": "dGVhbTpw"}, "r.example/else": {"auth": "eDpw"}, "*.example": {}}"#;
+        assert_eq!(users(entries), ["team", "host"]);
+        assert_eq!(users(&format!(r#"{{"auths": {entries}}}"#)), ["team", "host"]);
+        assert!(users("[1").is_empty() && users(r#"{"auths": 3}"#).is_empty());
     }
 }

@@ -9,12 +9,14 @@ mod kubelet;
 
 use std::collections::{HashMap, VecDeque};
 use std::path::{Path, PathBuf};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use base64::Engine;
+use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 
-pub use self::kubelet::Providers;
+pub use self::kubelet::{Providers, logins_in_pull_secret};
 use crate::{Error, Repository, Result};
 
 /// Pods of different namespaces may each bring their own secret for one repository.
@@ -58,12 +60,16 @@ impl Credential {
     }
 }
 
+/// Looks for the logins to a repository, in a place that only the program knows of.
+pub type LoginFinder = Arc<dyn Fn(Repository) -> BoxFuture<'static, Result<Vec<Credential>>> + Send + Sync>;
+
 /// One place to look for a credential.
 pub(crate) enum CredentialSource {
     Secret(Credential),
     /// A `docker-credential-*` program, by the end of its name.
     Helper(String),
     Plugin(kubelet::Plugin),
+    Finder(LoginFinder),
     Anonymous,
     /// A file or an entry that cannot be read.
     Broken(Error),
@@ -73,6 +79,7 @@ pub(crate) enum CredentialSource {
 pub(crate) struct Keychain {
     docker_config: Option<PathBuf>,
     providers: Option<Providers>,
+    pub finder: OnceLock<LoginFinder>,
     helper_timeout: Duration,
     /// Pull secrets by host and repository, newest first. They are kept in memory only.
     secrets: Mutex<HashMap<(String, String), Vec<Credential>>>,
@@ -80,7 +87,7 @@ pub(crate) struct Keychain {
 
 impl Keychain {
     pub fn new(docker_config: Option<PathBuf>, providers: Option<Providers>, helper_timeout: Duration) -> Self {
-        Self { docker_config, providers, helper_timeout, secrets: Mutex::default() }
+        Self { docker_config, providers, finder: OnceLock::new(), helper_timeout, secrets: Mutex::default() }
     }
 
     pub fn docker_config(&self) -> Option<&Path> {
@@ -125,6 +132,7 @@ impl Keychain {
             Some(Err(error)) => sources.push_back(CredentialSource::Broken(error)),
             None => {}
         }
+        sources.extend(self.finder.get().cloned().map(CredentialSource::Finder));
         sources.push_back(CredentialSource::Anonymous);
         sources.extend(last_resort);
         sources
@@ -137,7 +145,12 @@ impl Keychain {
             CredentialSource::Broken(error) => return Err(error),
             CredentialSource::Secret(secret) => vec![secret],
             CredentialSource::Helper(helper) => Vec::from_iter(docker::ask(&helper, host, self.helper_timeout).await?),
-            CredentialSource::Plugin(plugin) => plugin.ask(host, name, self.helper_timeout).await?,
+            CredentialSource::Plugin(plugin) => plugin.ask(host, name, &[], self.helper_timeout).await?,
+            // The catalogue is no repository, and neither is a name at some mirrors.
+            CredentialSource::Finder(find) => match format!("{host}/{name}").parse() {
+                Ok(repository) => find(repository).await?,
+                Err(_) => Vec::new(),
+            },
         };
         Ok(found.into_iter().map(Some).collect())
     }
