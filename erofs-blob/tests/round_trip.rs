@@ -334,3 +334,30 @@ fn an_outline_proves_each_run_and_leads_to_the_frame_of_the_changed_ones() {
     }
     assert!((0..published.len()).all(|len| pack::Outline::decode(&published[..len]).is_err()));
 }
+
+#[test]
+fn a_recording_with_small_pages_covers_a_start_with_large_ones() {
+    let Indexed { index, data, .. } = indexed(gzip);
+    let (blob, table) = (index.table.data_key(), Arc::new(index.table));
+    let tables = pack::Tables::from([(blob, table.clone())]);
+    let read = Vec::from_iter((0..table.pages()).step_by(37).map(|page| pack::Run { blob, pages: page..page + 1 }));
+    let mut pack = std::io::Cursor::new(Vec::new());
+    let layout = pack::Layout::new(read.clone(), &[], &tables).for_large_pages();
+    layout.write(&mut pack, |_, pages, at| slice(&data, at..data.len() as u64).read_exact(pages)).unwrap();
+    let pack = pack.into_inner();
+    assert_eq!(pack::read_recording(&pack[..]).unwrap(), read);
+
+    let runs = pack::Reader::open(&pack[..]).unwrap().1;
+    let useful = [1, 4, 16].map(|size| {
+        let useful = pack::useful_runs(&runs, read.len(), &read, &tables, size);
+        let arrived = &pack::page_sets(&runs[..useful])[&blob];
+        for page in read.iter().map(|run| run.pages.start) {
+            let file = table.file_pages(page);
+            let with_it = file.clone().filter(|other| (other - file.start) / size == (page - file.start) / size);
+            let asked = with_it.flat_map(|other| other / size * size..table.pages().min(other / size * size + size));
+            asked.for_each(|other| assert!(arrived.contains(&other), "pages of {size}: {page} needs {other}"));
+        }
+        useful
+    });
+    assert!(useful[0] < useful[1] && useful[1] < useful[2] && useful[2] == runs.len(), "{useful:?}");
+}

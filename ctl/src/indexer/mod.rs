@@ -296,7 +296,8 @@ impl Job<'_> {
         parents: Vec<Parent>,
         artifact: &mut Artifact,
     ) -> Result<Option<Inherited>> {
-        let build = NewBuild { origin: &self.origin, target: &self.target, artifact, series };
+        let build =
+            NewBuild { origin: &self.origin, target: &self.target, artifact, series, platform: source.built_for() };
         let inherited = match (&self.options.inherit, &artifact.pack) {
             (wish, Some(pack)) if inherited_pages(pack).is_none() => {
                 if let Inherit::From(_) = wish {

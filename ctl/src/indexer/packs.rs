@@ -9,7 +9,7 @@ use erofs_blob::pack::{self, Layout, Outline, Run};
 use erofs_blob::{Sample, limits};
 use lazuli_registry::Remote;
 use lazuli_registry::artifact::{LayerBlobs, OUTLINE, PACK, SAMPLE_ANNOTATION, attach, attached};
-use lazuli_registry::manifest::Descriptor;
+use lazuli_registry::manifest::{Descriptor, Platform};
 use tokio::task::block_in_place;
 
 use super::build::push_file;
@@ -18,6 +18,8 @@ use super::published::Published;
 use crate::temporary::Temporary;
 
 const SAMPLE_PAGES: u32 = 16;
+/// The architectures on which one image meets kernels with several page sizes.
+const WITH_LARGE_PAGES: [&str; 2] = ["arm64", "ppc64le"];
 
 /// Pushes a pack of these `requests` to `target`, which has the index. Its pages are from the layers in `origin`.
 pub async fn make(
@@ -27,9 +29,13 @@ pub async fn make(
     index: &Published,
     requests: Vec<Run>,
     changed: &[Run],
+    platform: Option<&Platform>,
 ) -> Result<Descriptor> {
     let (tables, file, mut spans) = (index.tables(), Temporary::new()?, HashMap::new());
-    let layout = Layout::new(requests, changed, &tables);
+    let mut layout = Layout::new(requests, changed, &tables);
+    if platform.is_some_and(|platform| WITH_LARGE_PAGES.contains(&platform.architecture.as_str())) {
+        layout = layout.for_large_pages();
+    }
     for (key, wanted) in layout.spans() {
         let position = index.position(key).context("the image lacks a layer")?;
         let pages = LayerPages { origin, target, blobs: &layers[position], table: &index.layers[position].table };

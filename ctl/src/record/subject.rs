@@ -71,8 +71,11 @@ impl Subject {
             return Ok(Recorded { pack, pages, new_pages });
         }
 
-        let mut pack = packs::make(origin, target, &artifact.layers, &index, requests, &earlier.changed).await?;
-        let series = Series::new(origin.repository(), target.repository(), source.built_for().as_ref());
+        let platform = source.built_for();
+        let mut pack =
+            packs::make(origin, target, &artifact.layers, &index, requests, &earlier.changed, platform.as_ref())
+                .await?;
+        let series = Series::new(origin.repository(), target.repository(), platform.as_ref());
         series.mark(&mut pack, earlier.pack.as_ref().and_then(inherited_pages));
         let artifact = Artifact { pack: Some(pack.clone()), ..artifact.clone() };
         // This offers the recording to later builds.

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use rangemap::RangeSet;
 
+use super::large_pages::{LARGE_PAGES, in_large_pages};
 use super::{Run, in_frames, write_in_frames, write_long_runs};
 use crate::{Hash, Pages, Result, Span, Table, byte_offset};
 
@@ -43,6 +44,16 @@ impl<'a> Layout<'a> {
         let recorded = first_uses(requests, &long_runs, tables);
         let spare = first_uses(small_gaps(&recorded, tables), &[], tables);
         Self { tables, long_runs, recorded: frames(recorded, &page_sets(changed)), spare }
+    }
+
+    /// Adds, as the last spare pages, what the same start reads on kernels with pages of 16 KiB, and then of 64 KiB.
+    pub fn for_large_pages(mut self) -> Self {
+        let read = [self.recorded.concat(), self.long_runs.clone()].concat();
+        for size in LARGE_PAGES {
+            let present = [&read[..], &self.spare].concat();
+            self.spare.extend(first_uses(in_large_pages(&read, self.tables, size), &present, self.tables));
+        }
+        self
     }
 
     /// The pages that [`Layout::write`] reads. A run comes with the hashes of the rest of its span, so they are whole spans.
@@ -137,13 +148,17 @@ fn small_gaps(runs: &[Run], tables: &Tables) -> Vec<Run> {
         gaps.extend(small.map(|pages| Run { blob, pages }));
     }
     gaps.sort_by_key(|gap| (gap.pages.len(), gap.blob, gap.pages.start));
-    let mut room = Some(runs.iter().map(|run| run.pages.len()).sum::<usize>() * SPARE_PERCENT / 100);
+    let mut room = Some(room_for_gaps(runs));
     gaps.retain(|gap| {
         room = room.and_then(|room| room.checked_sub(gap.pages.len()));
         room.is_some()
     });
     gaps.sort_by_key(|gap| (gap.blob, gap.pages.start));
     gaps
+}
+
+pub(super) fn room_for_gaps(recorded: &[Run]) -> usize {
+    recorded.iter().map(|run| run.pages.len()).sum::<usize>() * SPARE_PERCENT / 100
 }
 
 /// Each page that is not `listed` once, in runs that lie within one span.

@@ -3,10 +3,12 @@
 //! A pack is not trusted. Each run of pages comes with the sibling hashes that lead to its span's hash.
 //!
 //! `layout` turns a start's reads into the pack's runs, and `frames` compresses them. `frame_table` and `long_runs` are the
-//! two lists at a pack's start. An `outline` is a pack without its pages.
+//! two lists at a pack's start. An `outline` is a pack without its pages. `large_pages` is for kernels whose pages are
+//! larger than ours.
 
 mod frame_table;
 mod frames;
+mod large_pages;
 mod layout;
 mod long_runs;
 mod outline;
@@ -19,6 +21,8 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, Unaligne
 
 pub use self::frame_table::{Frame, FrameTable};
 use self::frames::Frames;
+#[doc(hidden)]
+pub use self::large_pages::useful_runs;
 pub use self::layout::{Layout, PageSets, Tables, interleave, page_sets};
 pub use self::long_runs::{read_long_runs, write_long_runs};
 pub use self::outline::{Outline, PlacedFrame};

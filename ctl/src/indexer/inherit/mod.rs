@@ -10,7 +10,7 @@ mod rename;
 use anyhow::{Result, ensure};
 use erofs_blob::pack;
 use lazuli_registry::artifact::{Artifact, Series, inherited_pages};
-use lazuli_registry::manifest::Descriptor;
+use lazuli_registry::manifest::{Descriptor, Platform};
 use lazuli_registry::{Digest, Remote};
 use serde::Serialize;
 use tokio::task::block_in_place;
@@ -50,6 +50,7 @@ pub struct NewBuild<'a> {
     pub target: &'a Remote,
     pub artifact: &'a Artifact,
     pub series: &'a Series,
+    pub platform: Option<Platform>,
 }
 
 /// A parent's recording, mapped onto the new build's files.
@@ -137,7 +138,18 @@ impl NewBuild<'_> {
         let pages = packs::count_distinct(&requests);
         let mut pack = match mapped.pack {
             Some(pack) => pack,
-            None => packs::make(self.origin, self.target, &self.artifact.layers, own, requests, &changed).await?,
+            None => {
+                packs::make(
+                    self.origin,
+                    self.target,
+                    &self.artifact.layers,
+                    own,
+                    requests,
+                    &changed,
+                    self.platform.as_ref(),
+                )
+                .await?
+            }
         };
         self.series.mark(&mut pack, Some(mapped.real_pages));
         let inherited = Inherited {

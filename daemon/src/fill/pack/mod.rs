@@ -15,13 +15,13 @@ use std::sync::{Arc, OnceLock};
 use anyhow::{Context, Result};
 use bytes::Bytes;
 use erofs_blob::Hash;
-use erofs_blob::pack::{FrameTable, Parser, Run};
+use erofs_blob::pack::{Parser, Run};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use lazuli_registry::Remote;
 use lazuli_registry::manifest::Descriptor;
 use tokio::sync::oneshot;
 
-use self::lanes::{Chunks, Opened};
+use self::lanes::Opened;
 use self::outlined::Outlined;
 use self::targets::Targets;
 use super::blob::Blob;
@@ -103,9 +103,7 @@ impl OpenPack {
         let (long_runs, Self { head, targets, download }) = (self.long_runs().to_vec(), self);
         let blobs = targets.blobs.clone();
         match head {
-            Head::Whole(Opened { table, lanes, .. }) => {
-                blocking(move || unpack(&targets, table, lanes, &landed)).await?
-            }
+            Head::Whole(opened) => blocking(move || unpack(&targets, opened, &landed)).await?,
             Head::Outline(outlined) => outlined.apply(targets, Box::new(landed)).await?,
         }
         drop(download);
@@ -119,12 +117,8 @@ async fn fetch_long_run(blobs: &HashMap<Hash, Arc<Blob>>, run: Run) -> Result<()
     blob.context("the pack lists pages of another image")?.fill(&[run.pages].into(), Cause::Prefetch).await
 }
 
-fn unpack(
-    targets: &Targets,
-    table: Option<(FrameTable, Vec<Run>)>,
-    lanes: Vec<Chunks>,
-    landed: &(impl Fn(&Run) + Sync),
-) -> Result<()> {
+fn unpack(targets: &Targets, opened: Opened, landed: &(impl Fn(&Run) + Sync)) -> Result<()> {
+    let Opened { long_runs, table, lanes } = opened;
     let _priority = targets.blobs.values().next().map(|blob| blob.reads.traffic.prioritize());
     let (parsers, runs, frames, spare): (Vec<_>, _, Vec<_>, _) = match table {
         Some((table, runs)) => {
@@ -137,7 +131,8 @@ fn unpack(
         }
     };
     let recorded = runs.len() - spare;
-    targets.announce(&runs, recorded);
+    let runs = &runs[..targets.useful_runs(&runs, recorded, &long_runs)];
+    targets.announce(runs, recorded);
 
     let is_needed = |run: &Run| targets.blobs.get(&run.blob).is_some_and(|blob| !blob.has(&run.pages));
     let needed = runs.iter().rposition(is_needed).map_or(0, |last| last + 1);

@@ -26,10 +26,19 @@ impl Targets {
         Self { blobs: blobs.into_iter().map(|blob| (blob.key, blob)).collect(), progress }
     }
 
-    /// Tells each blob which of its pages the pack has, and how far down.
+    /// How many of a pack's runs are of use with this kernel's size of page.
+    pub fn useful_runs(&self, runs: &[Run], recorded: usize, long_runs: &[Run]) -> usize {
+        let tables = self.blobs.iter().map(|(&key, blob)| (key, blob.table())).collect();
+        let read = [&runs[..recorded], long_runs].concat();
+        erofs_blob::pack::useful_runs(runs, recorded, &read, &tables, kernel_page())
+    }
+
+    /// Tells each blob which of its pages the pack will bring, and how far down.
     pub fn announce(&self, runs: &[Run], recorded: usize) {
-        let recorded_pages = runs[..recorded].iter().map(|run| run.pages.len() as u64).sum();
-        *self.progress.lock() = Progress { recorded_pages, ..Progress::new(Instant::now()) };
+        let pages_of = |runs: &[Run]| runs.iter().map(|run| run.pages.len() as u64).sum();
+        let recorded_pages = pages_of(&runs[..recorded]);
+        let aligned_pages = if kernel_page() > 1 { pages_of(runs) } else { 0 };
+        *self.progress.lock() = Progress { recorded_pages, aligned_pages, ..Progress::new(Instant::now()) };
         let (mut positions, mut position) = (HashMap::<Hash, Positions>::new(), 0);
         for run in runs {
             position += run.pages.len() as u64;
@@ -56,6 +65,11 @@ impl Targets {
         progress.pages += run.pages.len() as u64;
         progress.advanced = Instant::now();
     }
+}
+
+/// How many of our pages make one of the kernel's.
+fn kernel_page() -> u32 {
+    (rustix::param::page_size() / erofs_blob::PAGE_SIZE).try_into().unwrap_or(1)
 }
 
 impl Drop for Targets {

@@ -11,7 +11,7 @@ fn a_reader_waits_longer_for_a_recorded_page_than_for_a_spare_one() {
     let positions = Positions::from_iter([(0..1, 1200), (1..2, 1201)]);
     let waits = |arrived, page| {
         let now = started + Duration::from_millis(arrived);
-        let progress = Progress { started, advanced: now, pages: arrived, recorded_pages: 1200 };
+        let progress = Progress { started, advanced: now, pages: arrived, recorded_pages: 1200, aligned_pages: 0 };
         Incoming { progress, positions: Some(&positions) }.worth_waiting(page, now, own, now).is_some()
     };
     assert_eq!([waits(1000, 0), waits(1000, 1), waits(1190, 1)], [true, false, true]);
