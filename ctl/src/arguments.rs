@@ -129,6 +129,9 @@ pub enum Command {
     /// Configure another program to use Lazuli
     #[command(subcommand, after_help = "Example:\n  lazuli setup containerd --dry-run")]
     Setup(Setup),
+    /// The programs that the Helm chart and the node installer run
+    #[command(subcommand, hide = true, after_help = "Example:\n  lazuli cluster controller")]
+    Cluster(Cluster),
     /// Write the man pages and shell completions, for packagers
     #[command(hide = true, after_help = "Example:\n  lazuli manual /usr/local/share")]
     Manual {
@@ -148,6 +151,32 @@ pub enum Setup {
     /// Install Lazuli on a Kubernetes node and restart its containerd, as the DaemonSet does
     #[command(after_help = "Example:\n  lazuli setup node --undo")]
     Node(SetupNode),
+}
+
+#[derive(Subcommand)]
+pub enum Cluster {
+    /// On a node: find pods' pull secrets, raise events, and report the daemon's health
+    #[command(after_help = "Example:\n  lazuli cluster agent")]
+    Agent,
+    /// In a node's pod: print the daemon's log, and offer its traces to the watcher
+    #[command(after_help = "Example:\n  lazuli cluster pod --watcher http://lazuli-watch:9747 --secret-file /secret")]
+    Pod(ClusterPod),
+    /// Taint the nodes whose Lazuli cannot serve, and lift that taint from the others
+    #[command(after_help = "Example:\n  lazuli cluster controller")]
+    Controller,
+    /// Have every node uninstall Lazuli, and wait until its new pods do without
+    #[command(after_help = "Example:\n  lazuli cluster uninstall")]
+    Uninstall,
+}
+
+#[derive(Args)]
+pub struct ClusterPod {
+    /// The address of a watcher that learns starts
+    #[arg(long, value_name = "URL", requires = "secret_file")]
+    pub watcher: Option<reqwest::Url>,
+    /// The file with that watcher's secret for traces; nothing is offered while it is missing
+    #[arg(long, value_name = "FILE", requires = "watcher")]
+    pub secret_file: Option<PathBuf>,
 }
 
 #[derive(Args)]
@@ -192,6 +221,9 @@ pub struct Watch {
     /// The file with the secret that notifications must carry [default: the variable LAZULI_WATCH_SECRET]
     #[arg(long, value_name = "FILE", requires = "listen")]
     pub secret_file: Option<PathBuf>,
+    /// Record the starts that nodes offer with the secret in this file
+    #[arg(long, value_name = "FILE", requires = "listen")]
+    pub learn_secret_file: Option<PathBuf>,
     /// Publish to this index repository, instead of beside the images
     #[arg(long, value_name = "REPOSITORY")]
     pub to: Option<Repository>,
@@ -404,9 +436,15 @@ pub struct SetupNode {
     /// The directory that holds lazuli and lazulid [default: this program's]
     #[arg(long, value_name = "DIR", conflicts_with = "undo")]
     pub from: Option<PathBuf>,
+    /// Give the daemon the mirrors and certificates in this directory, which is laid out as certs.d
+    #[arg(long, value_name = "DIR", conflicts_with = "undo")]
+    pub certs: Option<PathBuf>,
     /// Complete the images that need Lazuli, and remove it from the node
     #[arg(long)]
     pub undo: bool,
+    /// With --undo: remove the pods' images that cannot be completed
+    #[arg(long, requires = "undo")]
+    pub force: bool,
 }
 
 /// Plain seconds, or a time with its unit.

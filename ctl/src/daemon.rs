@@ -96,7 +96,7 @@ impl Daemon {
         metrics.lines().find_map(|line| line.strip_prefix("lazuli_retries_total ")?.parse().ok())
     }
 
-    async fn send(&self, method: Method, route: &str, body: &impl Serialize) -> Result<Response> {
+    pub async fn send(&self, method: Method, route: &str, body: &impl Serialize) -> Result<Response> {
         lazuli_registry::install_crypto();
         let socket = ShortPath::to(&self.socket);
         let client = reqwest::Client::builder().unix_socket(socket.as_ref()).tls_certs_only([]).build()?;

@@ -6,20 +6,23 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use lazulid::api::Status;
+use lazulid::config::Kind;
 use lazulid::containerd::{Containerd, proto};
 use lazulid::frontend::{CACHEFILES_DEVICE, probe_fanotify};
 use lazulid::{Failure, KernelTooOld};
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use crate::context::Context;
 use crate::daemon;
-use crate::output::{size, table};
+use crate::host::proxy::Proxies;
+use crate::kubernetes::{self, OwnNode};
+use crate::output::{count, size, table};
 
 const CONTAINERD_TIMEOUT: Duration = Duration::from_secs(2);
 
-#[derive(Clone, Copy, PartialEq, Serialize)]
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 enum Verdict {
     Ok,
@@ -28,9 +31,15 @@ enum Verdict {
     Fail,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, Deserialize)]
+struct Report {
+    checks: Vec<Check>,
+    ok: bool,
+}
+
+#[derive(Serialize, Deserialize)]
 struct Check {
-    name: &'static str,
+    name: String,
     verdict: Verdict,
     finding: String,
     remedy: Option<String>,
@@ -43,7 +52,8 @@ fn wrong(finding: impl Into<String>, remedy: impl Into<String>) -> Finding {
     Err((finding.into(), remedy.into()))
 }
 
-fn check(name: &'static str, otherwise: Verdict, finding: Finding) -> Check {
+fn check(name: &str, otherwise: Verdict, finding: Finding) -> Check {
+    let name = name.into();
     match finding {
         Ok(finding) => Check { name, verdict: Verdict::Ok, finding, remedy: None },
         Err((finding, remedy)) => Check { name, verdict: otherwise, finding, remedy: Some(remedy) },
@@ -51,15 +61,51 @@ fn check(name: &'static str, otherwise: Verdict, finding: Finding) -> Check {
 }
 
 pub async fn run(context: &Context, root: Option<PathBuf>) -> Result<ExitCode> {
+    // In Lazuli's pod, the socket is the agent's, which examines the node.
+    let of_node = if kubernetes::is_in_a_pod() { context.daemon.get("/v1/doctor").await.ok() } else { None };
+    let report = match of_node {
+        Some(report) => report,
+        None => examine(context, root).await?,
+    };
+    context.output.print(&report, || {
+        table(report.checks.iter().flat_map(|check| {
+            let verdict = ["ok", "note", "FAIL"][check.verdict as usize];
+            let remedy = check.remedy.iter().map(|remedy| [String::new(), String::new(), format!("-> {remedy}")]);
+            [[verdict.into(), check.name.clone(), check.finding.clone()]].into_iter().chain(remedy)
+        }))
+    })?;
+    Ok(if report.ok { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+/// Fails if the machine lacks what this frontend needs, with `root` as the state directory.
+pub fn check_frontend(kind: Kind, root: &Path) -> Result<()> {
+    let finding = match kind {
+        Kind::Fscache => fscache(&kernel_release()),
+        Kind::Fanotify => fanotify(nearest_directory(root)),
+        Kind::Fuse => fuse(&kernel_release()),
+    };
+    finding.map(drop).map_err(|(finding, remedy)| anyhow!("{finding}; hint: {remedy}"))
+}
+
+fn kernel_release() -> String {
+    rustix::system::uname().release().to_string_lossy().into_owned()
+}
+
+fn nearest_directory(path: &Path) -> &Path {
+    path.ancestors().find(|path| path.is_dir()).unwrap_or(Path::new("/"))
+}
+
+async fn examine(context: &Context, root: Option<PathBuf>) -> Result<Report> {
     let status = context.daemon.get::<Status>("/v1/status").await;
     let root = std::path::absolute(
         root.or(status.as_ref().ok().map(|status| status.root.clone())).unwrap_or(context.config.root.clone()),
     )?;
-    let directory = root.ancestors().find(|path| path.is_dir()).unwrap_or(Path::new("/"));
+    let directory = nearest_directory(&root);
     let socket = status
         .as_ref()
         .map_or_else(|_| context.config.snapshotter_socket(), |status| status.snapshotter_socket.clone());
-    let release = rustix::system::uname().release().to_string_lossy().into_owned();
+    let release = kernel_release();
+    let proxy = status.as_ref().ok().and_then(|status| proxy(status.pid, context.config.containerd_address()));
 
     let frontends = [("fscache", fscache(&release)), ("fanotify", fanotify(directory)), ("fuse", fuse(&release))];
     let missing_frontend =
@@ -106,16 +152,33 @@ pub async fn run(context: &Context, root: Option<PathBuf>) -> Result<ExitCode> {
         }
     });
     checks.push(check("containerd", Verdict::Note, containerd));
+    checks.extend(proxy.map(|finding| check("proxy", Verdict::Note, finding)));
+    if is_root && context.config.socket.with_file_name(lazulid::api::LOGINS_SOCKET).exists() {
+        checks.push(check("kubernetes", Verdict::Note, cluster().await));
+    }
+    Ok(Report { ok: checks.iter().all(|check| check.verdict != Verdict::Fail), checks })
+}
 
-    let healthy = checks.iter().all(|check| check.verdict != Verdict::Fail);
-    context.output.print(&serde_json::json!({ "ok": healthy, "checks": checks }), || {
-        table(checks.iter().flat_map(|check| {
-            let verdict = ["ok", "note", "FAIL"][check.verdict as usize];
-            let remedy = check.remedy.iter().map(|remedy| [String::new(), String::new(), format!("-> {remedy}")]);
-            [[verdict.into(), check.name.into(), check.finding.clone()]].into_iter().chain(remedy)
-        }))
-    })?;
-    Ok(if healthy { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+/// `None` if neither the daemon nor containerd has a proxy, or if that cannot be told. A value may hold a password.
+fn proxy(daemon: u32, containerd: &Path) -> Option<Finding> {
+    let (ours, theirs) = Proxies::of_process(daemon).zip(Proxies::of_containerd(containerd))?;
+    match &ours.differences(&theirs)[..] {
+        [] if ours.is_empty() => None,
+        [] => Some(Ok("the daemon has containerd's settings".into())),
+        names => Some(wrong(
+            format!("the daemon and containerd differ in {}, so pulls may not be lazy", names.join(" and ")),
+            "run `lazuli setup containerd` and restart lazuli; on Kubernetes, delete this node's Lazuli pod",
+        )),
+    }
+}
+
+async fn cluster() -> Finding {
+    let ask = async {
+        let node = OwnNode::find().await?;
+        anyhow::Ok(format!("the kubelet's login shows the {} of {}", count(node.pods().await?.len(), "pod"), node.name))
+    };
+    ask.await
+        .or_else(|error| wrong(Failure::of(&error).problem(), "until that changes, pods' pull secrets are not found"))
 }
 
 fn kernel(release: &str) -> Finding {

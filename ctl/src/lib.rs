@@ -6,18 +6,22 @@
 //! |---|---|
 //! | `index`, `verify`, `convert`, `watch`, `record` | those that work on a registry, all through `indexer` |
 //! | `node` | those that the daemon carries out, through `daemon`, its client |
-//! | `pull`, `setup`, `doctor` | those that talk to containerd or examine the machine |
+//! | `pull`, `setup`, `doctor` | those that talk to containerd, or examine the machine through `host` |
+//! | `cluster` | those that run for good in a cluster, through `kubernetes`, its client |
 #![doc(hidden)]
 
 mod arguments;
+mod cluster;
 mod context;
 mod convert;
 mod daemon;
 mod doctor;
 mod help;
+mod host;
 mod index;
 mod indexer;
 mod interrupt;
+mod kubernetes;
 mod lease;
 mod manual;
 mod node;
@@ -80,6 +84,8 @@ fn read_config(arguments: &Arguments) -> Result<ConfigFile> {
         }
         Command::Record(record) if record.from_node => &["registry", "index_repositories", "socket"],
         Command::Pull(_) => &["registry", "snapshotter", "socket"],
+        // The agent must be able to tell the cluster that the daemon's file has a mistake.
+        Command::Cluster(_) => return Ok(ConfigFile::load_for(file, &[]).unwrap_or_default()),
         // These start a daemon, or prepare the machine for one.
         Command::Record(_) | Command::Doctor { .. } | Command::Setup(_) => return ConfigFile::load(file),
         _ => &["socket"],
@@ -124,6 +130,7 @@ async fn run(arguments: Arguments, output: Output) -> Result<ExitCode> {
         Command::Setup(Setup::Containerd(arguments)) => setup::containerd(context, arguments).await,
         Command::Setup(Setup::Docker(arguments)) => setup::docker(context, arguments).await,
         Command::Setup(Setup::Node(arguments)) => setup::node::run(context, arguments).await,
+        Command::Cluster(command) => cluster::run(owned, command).await,
         Command::Manual { directory } => manual::write(&directory),
     }?;
     Ok(ExitCode::SUCCESS)

@@ -6,15 +6,15 @@ use std::process::ExitCode;
 use anyhow::{Context as _, Result};
 use erofs_blob::PAGE_SIZE;
 use erofs_blob::pack::Run;
+use lazuli_registry::manifest::Platform;
 use lazuli_registry::{Digest, Reference};
 use lazulid::Failure;
 use lazulid::api::{Advice, ListedImage};
 use serde::Serialize;
 
-use super::subject::{Earlier, Recorded, Subject};
+use super::subject::{Recorded, Subject};
 use crate::arguments;
 use crate::context::Context;
-use crate::indexer::packs;
 use crate::output::size;
 
 #[derive(Serialize)]
@@ -39,11 +39,23 @@ impl Learnt {
     }
 }
 
+fn named(image: &ListedImage) -> Option<Reference> {
+    Some(Reference { digest: Some(image.info.digest), ..image.info.reference.parse::<Reference>().ok()? })
+}
+
+/// The images, each with its digest, whose start in a container is over and would make them faster.
+pub fn worthwhile(images: &[ListedImage]) -> Vec<Reference> {
+    let is_worthwhile = |image: &&ListedImage| {
+        image.advice == Some(Advice::RecordFromNode)
+            && image.start.as_ref().is_some_and(|start| start.container && start.finished)
+    };
+    let mut seen = HashSet::new();
+    let references = images.iter().filter(is_worthwhile).filter_map(named);
+    references.filter(|reference| seen.insert((reference.repository.clone(), reference.digest))).collect()
+}
+
 pub async fn run(context: &Context, arguments: &arguments::Record) -> Result<ExitCode> {
     let images: Vec<ListedImage> = context.daemon.get("/v1/images").await?;
-    let named = |image: &ListedImage| {
-        Some(Reference { digest: Some(image.info.digest), ..image.info.reference.parse::<Reference>().ok()? })
-    };
     if let Some(reference) = &arguments.reference {
         // The tag may have moved since this node pulled it.
         let is_meant = |image: &&ListedImage| image.info.lazy && image.info.reference == reference.to_string();
@@ -54,17 +66,9 @@ pub async fn run(context: &Context, arguments: &arguments::Record) -> Result<Exi
         return context.output.print(&learnt, || learnt.describe()).map(|()| ExitCode::SUCCESS);
     }
 
-    let is_worthwhile = |image: &&ListedImage| {
-        image.advice == Some(Advice::RecordFromNode)
-            && image.start.as_ref().is_some_and(|start| start.container && start.finished)
-    };
-    let mut seen = HashSet::new();
     let mut learnt = Vec::new();
     let mut failed = Vec::new();
-    for reference in images.iter().filter(is_worthwhile).filter_map(named) {
-        if !seen.insert((reference.repository.clone(), reference.digest)) {
-            continue;
-        }
+    for reference in worthwhile(&images) {
         match learn(context, &reference, arguments).await {
             Ok(one) => learnt.push(one),
             Err(error) => {
@@ -81,19 +85,10 @@ pub async fn run(context: &Context, arguments: &arguments::Record) -> Result<Exi
 }
 
 async fn learn(context: &Context, reference: &Reference, arguments: &arguments::Record) -> Result<Learnt> {
-    let subject = Subject::find(context, reference, arguments.to.as_ref()).await?;
+    let subject = Subject::find(context, reference, arguments.to.as_ref(), &[Platform::host()]).await?;
     let digest = subject.source.image.digest();
     let trace: Vec<Run> = context.daemon.get(&format!("/v1/traces/{digest}")).await?;
-    // Even an inherited pack is kept whole: the node has read it ahead, and cannot tell which of its pages were used.
-    let earlier = match &subject.artifact.pack {
-        Some(pack) => {
-            let recording = packs::download(&subject.target, pack).await;
-            let (runs, changed) = recording.context("cannot merge with the image's recording")?;
-            Earlier { runs, changed, pack: Some(pack.clone()) }
-        }
-        None => Earlier::default(),
-    };
-    let Recorded { pack, pages, new_pages } = subject.publish(trace, earlier).await?;
+    let Recorded { pack, pages, new_pages } = subject.add(trace).await?;
     context.daemon.post::<()>(&format!("/v1/traces/{digest}/published"), &()).await?;
     Ok(Learnt { reference: reference.clone(), digest, pack: pack.digest, pack_bytes: pack.size, pages, new_pages })
 }

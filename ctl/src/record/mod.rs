@@ -9,11 +9,11 @@
 //! Either way, `subject` merges the trace with the image's recording, and makes the pack.
 
 mod container;
-mod from_node;
+pub mod from_node;
 mod mounts;
 mod recorder;
 mod spec;
-mod subject;
+pub mod subject;
 mod user;
 
 use std::process::ExitCode;
@@ -22,6 +22,7 @@ use anyhow::{Context as _, Result, ensure};
 use erofs_blob::PAGE_SIZE;
 use lazuli_registry::Reference;
 use lazuli_registry::artifact::inherited_pages;
+use lazuli_registry::manifest::Platform;
 
 use self::container::{Container, Ending};
 use self::recorder::Recorder;
@@ -47,7 +48,7 @@ async fn record(context: &Context, reference: &Reference, arguments: &arguments:
         rustix::process::geteuid().is_root(),
         "recording runs a container, so it needs root; hint: run this as root"
     );
-    let subject = Subject::find(context, reference, arguments.to.as_ref()).await?;
+    let subject = Subject::find(context, reference, arguments.to.as_ref(), &[Platform::host()]).await?;
     let remote = &subject.target;
     // An inherited recording is replaced. What it knows of the files that have changed stays good.
     let (runs, changed) = match &subject.artifact.pack {

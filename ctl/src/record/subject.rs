@@ -37,16 +37,30 @@ pub struct Recorded {
 }
 
 impl Subject {
-    pub async fn find(context: &Context, reference: &Reference, to: Option<&Repository>) -> Result<Self> {
+    /// Without `platforms`, `reference` should name one platform's manifest.
+    pub async fn find(
+        context: &Context,
+        reference: &Reference,
+        to: Option<&Repository>,
+        platforms: &[Platform],
+    ) -> Result<Self> {
         let origin = context.registries.remote(&reference.repository);
         let indexer = context.indexer("recording");
-        let Images { sources, .. } =
-            Images::find(&origin, &reference.selector(), &[Platform::host()], &indexer.on_event).await?;
+        let Images { sources, .. } = Images::find(&origin, &reference.selector(), platforms, &indexer.on_event).await?;
         let source = sources.into_iter().next().context("the image has no manifest")?;
         let (target, found) = indexer.locate(&origin, to, &source).await?;
         // A mirror may have an older pack than the one that this will replace.
         let artifact = target.replaceable_artifact(source.image.digest()).await?.unwrap_or(found);
         Ok(Self { origin, source, target, artifact })
+    }
+
+    /// Adds a node's `trace` to the image's recording. Even an inherited one is kept whole: the node has read it ahead, and
+    /// cannot tell which of its pages were used.
+    pub async fn add(&self, trace: Vec<Run>) -> Result<Recorded> {
+        let Some(pack) = &self.artifact.pack else { return self.publish(trace, Earlier::default()).await };
+        let (runs, changed) =
+            packs::download(&self.target, pack).await.context("cannot merge with the image's recording")?;
+        self.publish(trace, Earlier { runs, changed, pack: Some(pack.clone()) }).await
     }
 
     /// Adds a `trace` to an `earlier` recording, and publishes the pack. Its pages come from the registry.

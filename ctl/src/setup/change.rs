@@ -48,7 +48,7 @@ impl Change {
     /// A new file is root's alone, as containerd's may hold registry passwords. Lazuli's own are for all to read.
     fn mode(&self) -> u32 {
         let is_shared =
-            self.path == Path::new(lazulid::config::DEFAULT_FILE) || self.path.starts_with(super::systemd::UNITS);
+            self.path == Path::new(lazulid::config::DEFAULT_FILE) || self.path.starts_with(crate::host::systemd::UNITS);
         self.path.metadata().map_or(if is_shared { 0o644 } else { 0o600 }, |old| old.permissions().mode())
     }
 }

@@ -1,15 +1,17 @@
 //! Making sure that containerd loses nothing when it loses Lazuli.
 
-use std::collections::BTreeMap;
-use std::path::Path;
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::{Path, PathBuf};
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use lazuli_registry::text;
 use lazulid::api::{CompleteRequest, Completed, Dependents};
+use lazulid::config::Config;
 use lazulid::containerd::Containerd;
-use lazulid::containerd::proto::{DeleteLease, Namespaces};
+use lazulid::containerd::proto::{Container, ContainerList, DeleteLease, Namespaces};
 
 use crate::context::Context;
+use crate::kubernetes::Kubelet;
 use crate::lease;
 
 /// On an image's config, what keeps its snapshots in Lazuli.
@@ -42,6 +44,44 @@ pub fn describe(names: &BTreeMap<String, Vec<String>>) -> String {
         names.iter().map(move |name| format!("\n  {namespace}: {}", text::escape(name)))
     });
     lines.collect()
+}
+
+/// Like [`describe`], with the name of its pod in place of each container that has one.
+pub async fn describe_containers(address: &Path, containers: &BTreeMap<String, Vec<String>>) -> String {
+    let mut named = BTreeMap::new();
+    for (namespace, ids) in containers {
+        let listed = list_containers(address, namespace).await.unwrap_or_default();
+        let name = |id: &String| {
+            let pod = listed.iter().find(|container| container.id == *id).and_then(pod_of);
+            pod.map_or_else(|| id.clone(), |pod| format!("pod {pod}"))
+        };
+        named.insert(namespace.clone(), Vec::from_iter(BTreeSet::from_iter(ids.iter().map(name))));
+    }
+    describe(&named)
+}
+
+pub async fn list_containers(address: &Path, namespace: &str) -> Result<Vec<Container>> {
+    let containerd = Containerd::new(address).in_namespace(namespace);
+    Ok(containerd.call::<ContainerList>("containers.v1.Containers/List", ()).await?.containers)
+}
+
+/// `NAMESPACE/NAME`.
+pub fn pod_of(container: &Container) -> Option<String> {
+    let label = |name| container.labels.get(name);
+    Some(format!("{}/{}", label("io.kubernetes.pod.namespace")?, label("io.kubernetes.pod.name")?))
+}
+
+/// Fails if the kubelet sends its pulls through Lazuli.
+pub fn check_kubelet(lazuli: &Config) -> Result<()> {
+    let endpoint = Kubelet::find().and_then(|kubelet| kubelet.image_service());
+    // `/var/run` is another name for `/run`.
+    let resolve = |path: PathBuf| path.canonicalize().unwrap_or(path);
+    ensure!(
+        endpoint.map(resolve) != Some(resolve(lazuli.snapshotter_socket())),
+        "the kubelet has Lazuli's socket as its image service, and could start no pod without it; hint: take out \
+         --image-service-endpoint or imageServiceEndpoint, and restart the kubelet"
+    );
+    Ok(())
 }
 
 /// Completes the images that would be stranded, and fails if any is left.

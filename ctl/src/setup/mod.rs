@@ -2,15 +2,13 @@
 //!
 //! `containerd` and `docker` each work out a list of changes to files (`change`), and nothing is written until all are known.
 //! That is also what `--dry-run` prints. `node` installs the programs and restarts services as well. Before an undo, `leave`
-//! makes sure that no image or container still needs Lazuli. `systemd` and `processes` ask the machine how things are run.
+//! makes sure that no image or container still needs Lazuli.
 
 mod change;
 mod containerd;
 mod docker;
-mod leave;
+pub mod leave;
 pub mod node;
-mod processes;
-mod systemd;
 
 use std::path::Path;
 
@@ -21,6 +19,8 @@ use self::change::{Change, edit_toml};
 use self::containerd::Installation;
 use crate::arguments::{SetupContainerd, SetupDocker, SetupOptions};
 use crate::context::Context;
+use crate::host::proxy::{self, Proxies};
+use crate::host::systemd;
 
 const DISCARDED_LAYERS: &str = "containerd discards unpacked layers, so the images that it has now, the sandbox's among \
     them, will not start on another snapshotter. Before you restart it, run `lazuli complete -n k8s.io` for each image \
@@ -40,6 +40,7 @@ pub async fn containerd(context: &Context, arguments: SetupContainerd) -> Result
             context.output.warn(Some(DISCARDED_LAYERS));
         }
         changes.extend(trust(context, &options.trust)?);
+        changes.extend(proxies(context, &options)?);
         return finish(context, &options, &changes, "lazuli containerd");
     }
     let mender = text::read(&systemd::drop_in("containerd.service"))?.unwrap_or_default();
@@ -56,6 +57,7 @@ pub async fn containerd(context: &Context, arguments: SetupContainerd) -> Result
     if !options.force {
         prepare_to_leave(context, &options, None).await?;
     }
+    changes.extend(proxies(context, &options)?);
     if has_docker {
         changes.splice(..0, docker::remove(docker_config)?.into_iter().chain(docker::guard::remove()?));
         context.output.warn(Some(OUT_OF_SIGHT_AGAIN));
@@ -96,7 +98,22 @@ pub async fn docker(context: &Context, arguments: SetupDocker) -> Result<()> {
     changes.splice(..0, installation(&options).add(&context.config, false)?);
     changes.extend(docker::guard::add(&docker_config, context.config.containerd_address())?);
     changes.extend(trust(context, &options.trust)?);
+    changes.extend(proxies(context, &options)?);
     finish(context, &options, &changes, "lazuli containerd docker")
+}
+
+/// Gives the service `lazuli` the proxy of the running containerd, if both are the machine's usual ones.
+fn proxies(context: &Context, options: &SetupOptions) -> Result<Option<Change>> {
+    let are_usual = context.config_file.is_none() && options.containerd_config == Path::new(containerd::DEFAULT_FILE);
+    // A user who tries --dry-run can read neither containerd's variables nor the file.
+    if !are_usual || !rustix::process::geteuid().is_root() {
+        return Ok(None);
+    }
+    match Proxies::of_containerd(context.config.containerd_address()) {
+        _ if options.undo => Change::if_needed(proxy::FILE.into(), None),
+        Some(proxies) => Change::if_needed(proxy::FILE.into(), proxies.file()),
+        None => Ok(None),
+    }
 }
 
 fn installation(options: &SetupOptions) -> Installation {
@@ -104,11 +121,14 @@ fn installation(options: &SetupOptions) -> Installation {
 }
 
 async fn prepare_to_leave(context: &Context, options: &SetupOptions, namespace: Option<&str>) -> Result<()> {
+    if namespace.is_none() {
+        leave::check_kubelet(&context.config)?;
+    }
     let found = leave::dependents(context, namespace).await.context(FORCE)?;
     ensure!(
         found.containers.is_empty(),
         "these containers have their files in Lazuli, and could not start again:{}; hint: remove them, or use --force",
-        leave::describe(&found.containers)
+        leave::describe_containers(context.config.containerd_address(), &found.containers).await
     );
     if !options.dry_run {
         return leave::complete_images(context, namespace).await.context(FORCE);

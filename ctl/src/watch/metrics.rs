@@ -19,6 +19,7 @@ pub struct Metrics {
     pub images: ByResult,
     pub polls: ByResult,
     pub notifications: ByResult,
+    pub traces: ByResult,
     pub pending: Gauge,
     pub failing: Gauge,
     pub requests: Counter,
@@ -36,11 +37,12 @@ impl Default for Metrics {
         let images = by_result("images", "Images that were dealt with", &["indexed", "skipped", "failed"]);
         let polls = by_result("polls", "Looks at a repository or a catalogue", &["ok", "failed"]);
         let notifications = by_result("notifications", "Push notifications", &["accepted", "ignored", "refused"]);
+        let traces = by_result("traces", "Starts that nodes offered", &["recorded", "known", "refused", "failed"]);
         let ([pending, failing], requests) = (<[Gauge; 2]>::default(), Counter::default());
         registry.register("pending_images", "Images that wait for an index", pending.clone());
         registry.register("failing_images", "Those of them that have failed before", failing.clone());
         registry.register("registry_requests", "Requests to registries", requests.clone());
-        Self { registry, images, polls, notifications, pending, failing, requests }
+        Self { registry, images, polls, notifications, traces, pending, failing, requests }
     }
 }
 

@@ -5,9 +5,11 @@
 //!
 //! `poll` lists the repositories, and puts the images that lack an index into the `queue`. `tags` says which tags it asks
 //! about. The workers in `work` take images from the queue. `server` receives a registry's `notification`s, which make the
-//! poller look at once, and again as `follow_up` says. `state` is what they all share.
+//! poller look at once, and again as `follow_up` says. `learn` records the starts that nodes offer. `state` is what they all
+//! share.
 
 mod follow_up;
+pub mod learn;
 mod metrics;
 mod notification;
 mod poll;
@@ -41,7 +43,9 @@ pub async fn run(context: Context, arguments: arguments::Watch) -> Result<()> {
     if let Some(address) = watcher.arguments.listen {
         let (secret, listener) = (server::secret(&watcher)?, TcpListener::bind(address).await);
         let listener = listener.with_context(|| format!("cannot listen on {address}"))?;
-        let takes = if secret.is_some() {
+        let takes = if watcher.arguments.learn_secret_file.is_some() {
+            "traces, health and metrics, and notifications if they have a secret"
+        } else if secret.is_some() {
             "notifications, health and metrics"
         } else {
             "health and metrics; notifications need a secret"

@@ -1,4 +1,4 @@
-//! The watcher's HTTP routes: notifications, health and metrics.
+//! The watcher's HTTP routes: notifications, traces, health and metrics.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -14,6 +14,7 @@ use axum::routing::{get, post};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use lazuli_registry::{Digest, text};
 
+use super::learn::{self, Learner};
 use super::notification::{self, Push};
 use super::state::Watcher;
 
@@ -44,11 +45,30 @@ pub fn routes(watcher: Arc<Watcher>, secret: Option<Digest>) -> Router {
         watcher.metrics.notifications.count(result);
         answer
     };
+    let learner = Learner::default();
+    let learn = async move |State(watcher): State<Arc<Watcher>>, request: Request| {
+        let (head, body) = request.into_parts();
+        let (result, status, message) = match may_offer_traces(&watcher, &head) {
+            true => learner.take(watcher.clone(), body).await,
+            false => ("refused", StatusCode::UNAUTHORIZED, "the secret is wrong, or the watcher has none".into()),
+        };
+        watcher.metrics.traces.count(result);
+        (status, message + "\n")
+    };
     Router::new()
         .route("/", post(notify))
+        .route(learn::ROUTE, post(learn))
         .route("/healthz", get(health))
         .route("/metrics", get(metrics))
         .with_state(watcher)
+}
+
+/// The file is read each time, so that a new secret needs no restart.
+fn may_offer_traces(watcher: &Watcher, head: &request::Parts) -> bool {
+    let secret =
+        watcher.arguments.learn_secret_file.as_ref().and_then(|file| text::read(file).ok()?).unwrap_or_default();
+    let secret = secret.trim().as_bytes();
+    !secret.is_empty() && offered_secrets(head).iter().any(|offered| Digest::of(offered) == Digest::of(secret))
 }
 
 async fn health(State(watcher): State<Arc<Watcher>>) -> (StatusCode, &'static str) {

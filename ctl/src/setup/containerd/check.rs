@@ -51,6 +51,30 @@ pub fn is_removed(dump: &DocumentMut, path: &Path) -> Result<()> {
     Ok(())
 }
 
+/// containerd's own socket. Version 4 of the file, from containerd 2.3 on, has it among the plugins.
+pub fn address(dump: &DocumentMut) -> Option<&str> {
+    let places: [&[&str]; 2] = [&["plugins", "io.containerd.server.v1.grpc", "address"], &["grpc", "address"]];
+    places.into_iter().filter_map(|place| lookup(dump, place)?.as_str()).find(|address| !address.is_empty())
+}
+
+/// The directories in which the CRI looks for mirrors and certificates.
+pub fn hosts_dirs(dump: &DocumentMut) -> Vec<String> {
+    let paths = [CRI_IMAGES, CRI].map(|plugin| lookup(dump, &["plugins", plugin, "registry", "config_path"]));
+    let list = paths.into_iter().flatten().filter_map(Item::as_str).next().unwrap_or_default();
+    list.split(':').filter(|path| !path.is_empty()).map(String::from).collect()
+}
+
+/// Whether the CRI of containerd 2.1 or later pulls by itself, since it has a setting that the transfer service lacks.
+pub fn pulls_locally(dump: &DocumentMut) -> bool {
+    let setting = |path: &[&str]| lookup(dump, &[&["plugins", CRI_IMAGES], path].concat());
+    let is_on = |key| setting(&[key]).and_then(Item::as_bool) == Some(true);
+    let has_entries =
+        |key| setting(&["registry", key]).and_then(Item::as_table_like).is_some_and(|table| !table.is_empty());
+    ["use_local_image_pull", "discard_unpacked_layers", "image_pull_with_sync_fs"].into_iter().any(is_on)
+        || ["mirrors", "configs", "auths"].into_iter().any(has_entries)
+        || setting(&["max_concurrent_downloads"]).and_then(Item::as_integer).is_some_and(|count| count != 3)
+}
+
 pub fn cri_snapshotter(dump: &DocumentMut) -> Option<&str> {
     lookup(dump, &[edit::cri_tables(dump)?.0, &["snapshotter"]].concat())?.as_str()
 }
@@ -78,4 +102,45 @@ fn imports(dump: &DocumentMut, path: &Path, mention: &str) -> Vec<PathBuf> {
     files.retain(|file| file != path && std::fs::read_to_string(file).is_ok_and(|text| text.contains(mention)));
     files.sort();
     files
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Written from the source and the manual of containerd 2.3.
+    const VERSION_4: &str = "version = 4
+        root = '/var/lib/containerd'
+        [plugins.'io.containerd.server.v1.grpc']
+        address = '/run/other.sock'
+        [plugins.'io.containerd.cri.v1.images']
+        snapshotter = 'overlayfs'
+        max_concurrent_downloads = 3
+        registry.config_path = '/a:/b'
+    ";
+
+    #[test]
+    fn a_file_of_version_4_is_read_changed_and_changed_back() {
+        let mut file: DocumentMut = VERSION_4.parse().unwrap();
+        assert_eq!(address(&file), Some("/run/other.sock"));
+        assert_eq!(address(&"version = 3\ngrpc.address = '/a'".parse().unwrap()), Some("/a"));
+        assert_eq!(hosts_dirs(&file), ["/a", "/b"]);
+
+        let (path, socket) = (Path::new("/nowhere/config.toml"), Path::new("/s"));
+        edit::add(&mut file, [2, 3, 0], socket, Path::new("/r"), true).unwrap();
+        is_added(&file, path, [2, 3, 0], socket, true).unwrap();
+        assert_eq!(file["version"].as_integer(), Some(4));
+        edit::remove(&mut file, &mut VERSION_4.parse().unwrap()).unwrap();
+        is_removed(&file, path).unwrap();
+        assert_eq!(cri_snapshotter(&file), Some("overlayfs"));
+    }
+
+    #[test]
+    fn each_setting_that_the_transfer_service_lacks_makes_pulls_local() {
+        let with = |from, to| pulls_locally(&VERSION_4.replace(from, to).parse().unwrap());
+        assert!(!with("snapshotter =", "discard_unpacked_layers = false\nregistry.mirrors = {}\nsnapshotter ="));
+        assert!(with("snapshotter =", "discard_unpacked_layers = true\nsnapshotter ="));
+        assert!(with("registry.config_path = '/a:/b'", "registry.configs.'r.example'.auth.username = 'u'"));
+        assert!(with("downloads = 3", "downloads = 10"));
+    }
 }

@@ -135,11 +135,9 @@ fn has_only_our_entries(list: &ArrayOfTables) -> bool {
 fn add_to_cri(file: &mut DocumentMut, version: Version) -> Result<()> {
     let (images, runtime) =
         cri_tables(file).context("--cri needs `version = 2` or later in containerd's configuration")?;
-    let images = table(file, images)?;
-    set(images, "snapshotter", NAME);
-    // From 2.1 on the export above does this, and the key would turn the transfer service off.
+    set(table(file, images)?, "snapshotter", NAME);
     if version < [2, 1, 0] {
-        set(images, "disable_snapshot_annotations", false);
+        label_local_pulls(file)?;
     }
     let default = table(file, runtime)?.get("default_runtime_name").and_then(Item::as_str).unwrap_or("runc").to_owned();
     let model = table(file, &[runtime, &["runtimes", &default]].concat())?;
@@ -151,6 +149,14 @@ fn add_to_cri(file: &mut DocumentMut, version: Version) -> Result<()> {
         handler["snapshotter"] = value(NAME);
     }
     table(file, &[runtime, &["runtimes"]].concat())?.entry(NAME).or_insert(Item::Table(handler));
+    Ok(())
+}
+
+/// Has the CRI tell the snapshotter each image's name. From containerd 2.1 on, the transfer service does so for the export
+/// `enable_remote_snapshot_annotations`. This key would turn that service off, so it is only for a CRI that does without.
+pub fn label_local_pulls(file: &mut DocumentMut) -> Result<()> {
+    let (images, _) = cri_tables(file).context("it has no version")?;
+    set(table(file, images)?, "disable_snapshot_annotations", false);
     Ok(())
 }
 

@@ -82,7 +82,12 @@ impl Installation {
     }
 
     fn added(&self, text: &str, lazuli: &Config, cri: bool) -> Result<String> {
-        edit_toml(text, |file| edit::add(file, self.version()?, &lazuli.snapshotter_socket(), &lazuli.root, cri))
+        let version = self.version()?;
+        let new = edit_toml(text, |file| edit::add(file, version, &lazuli.snapshotter_socket(), &lazuli.root, cri))?;
+        if cri && version >= [2, 1, 0] && check::pulls_locally(&self.dump(&new)?) {
+            return edit_toml(&new, edit::label_local_pulls);
+        }
+        Ok(new)
     }
 
     fn removed(&self, file: &Edited, lazuli: &Config) -> Result<String> {

@@ -12,9 +12,9 @@ use lazulid::containerd::Containerd;
 use lazulid::containerd::proto::{PrepareSnapshot, SnapshotKey};
 use tonic::Code;
 
+use crate::host::systemd;
 use crate::setup::change::Change;
 use crate::setup::containerd::edit::NAME;
-use crate::setup::systemd;
 
 const UNIT: &str = "docker.service";
 const POLL: Duration = Duration::from_millis(200);

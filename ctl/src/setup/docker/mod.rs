@@ -16,7 +16,7 @@ use serde_json::{Value, json};
 
 use super::change::{Change, Edited};
 use super::containerd::edit::NAME;
-use super::processes;
+use crate::host::processes;
 
 pub const DEFAULT_FILE: &str = "/etc/docker/daemon.json";
 const DRIVER: &str = "storage-driver";

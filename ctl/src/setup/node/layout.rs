@@ -9,11 +9,10 @@ use lazulid::containerd::Containerd;
 use lazulid::containerd::proto::Containers;
 
 use super::rancher::Rancher;
-use super::service::BIN;
+use super::service;
+use crate::host::systemd::{self, drop_in};
 use crate::setup::change::Change;
 use crate::setup::containerd::{DEFAULT_FILE, Installation, check};
-use crate::setup::processes;
-use crate::setup::systemd::{drop_in, systemctl};
 
 pub const CRI_NAMESPACE: &str = "k8s.io";
 
@@ -41,17 +40,15 @@ pub struct Layout {
     pub containerd: Installation,
     pub address: PathBuf,
     pub root: PathBuf,
-    pub rancher: Option<Rancher>,
+    /// Where it looks for mirrors and certificates.
+    pub hosts_dirs: Vec<String>,
+    rancher: Option<Rancher>,
 }
 
 impl Layout {
     pub fn detect() -> Result<Self> {
-        let running = processes::named("containerd");
         for (unit, distribution) in UNITS {
-            let main: u32 = systemctl(&["show", "--value", "--property=MainPID", unit])?.parse().unwrap_or(0);
-            let Some(process) = running.iter().find(|own| main != 0 && [own.pid, own.parent].contains(&main)) else {
-                continue;
-            };
+            let Some(process) = systemd::process_of(unit, "containerd")? else { continue };
             let program = process.program.clone();
             if let Some(name) = distribution {
                 let rancher = Rancher::of(name, &program)?;
@@ -61,19 +58,18 @@ impl Layout {
                     containerd,
                     address: rancher.address(),
                     root: rancher.root(),
+                    hosts_dirs: vec![rancher.hosts_dir().display().to_string()],
                     rancher: Some(rancher),
                 });
             }
             let config_file = process.flag(&["-c", "-config", "--config"]).unwrap_or(DEFAULT_FILE.into());
             let containerd = Installation { program, config_file };
             let dump = containerd.dump(&text::read(&containerd.config_file)?.unwrap_or_default())?;
-            let setting = |flags: &[&str], path: &[&str]| {
-                let value = process.flag(flags).or_else(|| Some(check::lookup(&dump, path)?.as_str()?.into()));
-                value.with_context(|| format!("cannot tell containerd's {}", path.join(".")))
-            };
-            let (address, root) =
-                (setting(&["-a", "--address"], &["grpc", "address"])?, setting(&["--root"], &["root"])?);
-            return Ok(Self { unit, containerd, address, root, rancher: None });
+            let address = process.flag(&["-a", "--address"]).or(check::address(&dump).map(PathBuf::from));
+            let address = address.context("cannot tell containerd's address")?;
+            let root = process.flag(&["--root"]).or_else(|| Some(dump.get("root")?.as_str()?.into()));
+            let root = root.context("cannot tell containerd's root")?;
+            return Ok(Self { unit, containerd, address, root, hosts_dirs: check::hosts_dirs(&dump), rancher: None });
         }
         bail!("no containerd runs under {}", UNITS.map(|(unit, _)| unit).join(", "))
     }
@@ -104,20 +100,22 @@ impl Layout {
             Stage::Loaded if self.cri_snapshotter()? == "lazuli" => self.containerd.remove_from_cri(lazuli)?,
             Stage::Loaded | Stage::InUse => self.containerd.add(lazuli, stage == Stage::InUse)?,
         };
-        changes.extend(Change::if_needed(drop_in(self.unit), (stage != Stage::Absent).then(|| self.mender(stage)))?);
+        let mender = (stage != Stage::Absent).then(|| self.mender(stage)).transpose()?;
+        changes.extend(Change::if_needed(drop_in(self.unit), mender)?);
         Ok(changes)
     }
 
     /// A pod could not do this: without the snapshotter, its own image may not start.
-    fn mender(&self, stage: Stage) -> String {
+    fn mender(&self, stage: Stage) -> Result<String> {
         let (Installation { program, config_file }, cri) =
             (&self.containerd, if stage == Stage::InUse { " --cri" } else { "" });
-        format!(
+        Ok(format!(
             "# Some nodes write containerd's configuration anew at every boot. This puts Lazuli back in.\n[Service]\n\
-             ExecStartPre=-{BIN}/lazuli setup containerd{cri} --containerd \"{}\" --containerd-config \"{}\"\n",
+             ExecStartPre=-{}/lazuli setup containerd{cri} --containerd \"{}\" --containerd-config \"{}\"\n",
+            service::program_directory()?.display(),
             program.display(),
             config_file.display()
-        )
+        ))
     }
 
     /// Where containerd before 1.7.16 tells the kubelet that the images are.

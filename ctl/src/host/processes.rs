@@ -10,12 +10,32 @@ pub struct Process {
 }
 
 impl Process {
-    /// The value of a flag with one of these names, given as `NAME VALUE` or `NAME=VALUE`.
-    pub fn flag(&self, names: &[&str]) -> Option<PathBuf> {
-        let mut words = self.arguments.iter().flat_map(|argument| argument.splitn(2, '='));
-        words.find(|word| names.contains(word))?;
-        words.next().map(PathBuf::from)
+    /// The last value of a flag with one of these names, given as `NAME VALUE` or `NAME=VALUE`.
+    pub fn value(&self, names: &[&str]) -> Option<&str> {
+        let mut words = self.arguments.iter();
+        let mut last = None;
+        while let Some(word) = words.next() {
+            match word.split_once('=') {
+                Some((name, value)) if names.contains(&name) => last = Some(value),
+                None if names.contains(&word.as_str()) => last = words.next().map(String::as_str),
+                _ => {}
+            }
+        }
+        last
     }
+
+    /// Like [`Process::value`], for a path. An empty one counts as none.
+    pub fn flag(&self, names: &[&str]) -> Option<PathBuf> {
+        self.value(names).filter(|value| !value.is_empty()).map(PathBuf::from)
+    }
+}
+
+/// The variables that a process was started with. Only root can read another user's.
+pub fn environment(pid: u32) -> Option<Vec<(String, String)>> {
+    let bytes = std::fs::read(format!("/proc/{pid}/environ")).ok()?;
+    let text = String::from_utf8_lossy(&bytes);
+    let pairs = text.split('\0').filter_map(|pair| pair.split_once('='));
+    Some(pairs.map(|(name, value)| (name.into(), value.into())).collect())
 }
 
 pub fn named(name: &str) -> Vec<Process> {

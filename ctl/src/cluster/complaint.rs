@@ -1,0 +1,19 @@
+//! Logging the failures of work that is repeated for ever.
+
+use anyhow::Result;
+use lazulid::Failure;
+
+/// Says each failure once, until the work succeeds or fails in another way.
+#[derive(Default)]
+pub struct Complaint(Option<String>);
+
+impl Complaint {
+    pub fn unless_ok<T>(&mut self, outcome: Result<T>) -> Option<T> {
+        let message = outcome.as_ref().err().map(|error| Failure::of(error).one_line());
+        if let Some(message) = message.as_ref().filter(|_| message != self.0) {
+            eprintln!("warning: {message}");
+        }
+        self.0 = message;
+        outcome.ok()
+    }
+}

@@ -1,0 +1,132 @@
+//! What runs in a node's pod: it prints the daemon's log as its own, and offers the node's traces to the watcher.
+
+use std::collections::HashMap;
+use std::convert::Infallible;
+use std::io::Write;
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context as _, Result, bail};
+use lazuli_registry::{Digest, Reference, text};
+use lazulid::api::ListedImage;
+use reqwest::{Method, StatusCode, Url};
+use serde_json::Value;
+
+use super::complaint::Complaint;
+use crate::arguments::ClusterPod;
+use crate::context::Context;
+use crate::record::from_node;
+use crate::watch::learn::{self, Offer};
+
+const RECONNECT_PAUSE: Duration = Duration::from_secs(1);
+/// The pause between two looks for traces, in seconds. It varies, so that the nodes of a rollout do not all come at once.
+const OFFER_PAUSE: std::ops::Range<u64> = 10..20;
+/// A start that the watcher could not record is offered again after this long.
+const FAILURE_PAUSE: Duration = Duration::from_secs(600);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+const RECORDING_TIMEOUT: Duration = Duration::from_secs(1800);
+
+pub async fn run(context: &Context, arguments: ClusterPod) -> Result<()> {
+    let offer = async {
+        match arguments.watcher.zip(arguments.secret_file) {
+            Some((watcher, secret_file)) => offer_traces(context, watcher.join(learn::ROUTE)?, &secret_file).await,
+            None => std::future::pending().await,
+        }
+    };
+    tokio::select! {
+        never = print_log(context) => match never {},
+        outcome = offer => outcome,
+    }
+}
+
+async fn print_log(context: &Context) -> Infallible {
+    let mut cursor = None;
+    let mut complaint = Complaint::default();
+    loop {
+        complaint.unless_ok(print_log_after(context, &mut cursor).await.context("cannot read the node's log"));
+        tokio::time::sleep(RECONNECT_PAUSE).await;
+    }
+}
+
+/// Goes on until the agent restarts. `cursor` is the journal's name for the last line that was printed.
+async fn print_log_after(context: &Context, cursor: &mut Option<String>) -> Result<()> {
+    let route = cursor.as_ref().map_or("/v1/log".into(), |cursor| format!("/v1/log/{cursor}"));
+    let Ok(mut response) = context.daemon.send(Method::GET, &route, &()).await else {
+        bail!("the service lazuli-agent does not answer");
+    };
+    let mut pending = Vec::new();
+    while let Ok(Some(chunk)) = response.chunk().await {
+        pending.extend(chunk);
+        while let Some(end) = pending.iter().position(|&byte| byte == b'\n') {
+            let mut entry: Value = serde_json::from_slice(pending.drain(..=end).as_slice())?;
+            *cursor = entry["__CURSOR"].as_str().map(String::from);
+            // The journal gives a message that is not plain text as a list of bytes.
+            let message = match entry["MESSAGE"].take() {
+                Value::String(text) => text,
+                bytes => text::escape(&String::from_utf8_lossy(
+                    &serde_json::from_value::<Vec<u8>>(bytes).unwrap_or_default(),
+                )),
+            };
+            writeln!(std::io::stdout(), "{message}")?;
+        }
+    }
+    Ok(())
+}
+
+async fn offer_traces(context: &Context, url: Url, secret_file: &Path) -> Result<()> {
+    lazuli_registry::install_crypto();
+    let http =
+        reqwest::Client::builder().no_proxy().connect_timeout(CONNECT_TIMEOUT).timeout(RECORDING_TIMEOUT).build()?;
+    let mut offerer = Offerer { context, http, url, declined: HashMap::new() };
+    let mut complaint = Complaint::default();
+    loop {
+        tokio::time::sleep(Duration::from_secs(fastrand::u64(OFFER_PAUSE))).await;
+        if let Ok(secret) = std::fs::read_to_string(secret_file) {
+            complaint.unless_ok(
+                offerer.offer_all(secret.trim()).await.context("cannot offer this node's starts to the watcher"),
+            );
+        }
+    }
+}
+
+struct Offerer<'a> {
+    context: &'a Context,
+    http: reqwest::Client,
+    url: Url,
+    /// The images that the watcher has not taken, and when to offer them again, if ever.
+    declined: HashMap<String, Option<Instant>>,
+}
+
+impl Offerer<'_> {
+    async fn offer_all(&mut self, secret: &str) -> Result<()> {
+        let images: Vec<ListedImage> = self.context.daemon.get("/v1/images").await?;
+        let worthwhile = from_node::worthwhile(&images);
+        self.declined.retain(|name, again| {
+            again.is_none_or(|time| Instant::now() < time) && worthwhile.iter().any(|own| own.to_string() == *name)
+        });
+        for reference in &worthwhile {
+            if let Some(digest) = reference.digest.filter(|_| !self.declined.contains_key(&reference.to_string())) {
+                self.offer(reference, digest, secret).await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn offer(&mut self, reference: &Reference, digest: Digest, secret: &str) -> Result<()> {
+        let daemon = &self.context.daemon;
+        let trace = daemon.get(&format!("/v1/traces/{digest}")).await?;
+        let offer = Offer { repository: reference.repository.clone(), digest, trace };
+        let response = self.http.post(self.url.clone()).bearer_auth(secret).json(&offer).send().await?;
+        let status = response.status();
+        let answer = text::escape(response.text().await?.trim());
+        match status {
+            StatusCode::OK => daemon.post::<()>(&format!("/v1/traces/{digest}/published"), &()).await?,
+            StatusCode::SERVICE_UNAVAILABLE => return Ok(()),
+            StatusCode::UNAUTHORIZED => bail!(answer),
+            StatusCode::FORBIDDEN => drop(self.declined.insert(reference.to_string(), None)),
+            _ => drop(self.declined.insert(reference.to_string(), Some(Instant::now() + FAILURE_PAUSE))),
+        }
+        println!("offered the start of {reference} to the watcher: {answer}");
+        Ok(())
+    }
+}

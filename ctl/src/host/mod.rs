@@ -1,0 +1,5 @@
+//! How things are run on this machine: its `processes`, its services under `systemd`, and containerd's `proxy`.
+
+pub mod processes;
+pub mod proxy;
+pub mod systemd;
