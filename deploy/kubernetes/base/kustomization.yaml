@@ -1,7 +1,7 @@
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 namespace: lazuli
-resources: [namespace.yaml, daemonset.yaml, runtimeclass.yaml, metrics.yaml]
+resources: [namespace.yaml, quota.yaml, daemonset.yaml, runtimeclass.yaml, metrics.yaml]
 # A change to the file gives the ConfigMap a new name, which rolls the DaemonSet.
 configMapGenerator:
   - name: lazuli

@@ -1,4 +1,4 @@
-# Publishes the starts that one node has traced. Each run takes whichever node the scheduler picks.
+# Publishes the starts that one node has traced. The watcher learns from every node, so this is only for clusters without it.
 apiVersion: batch/v1
 kind: CronJob
 metadata:

@@ -1,0 +1,8 @@
+# Pods that name this class are scheduled only to the nodes that are meant to have Lazuli.
+apiVersion: node.k8s.io/v1
+kind: RuntimeClass
+metadata:
+  name: lazuli
+handler: lazuli
+scheduling:
+  nodeSelector: {{ .Values.node.nodeSelector | default dict | toJson }}
