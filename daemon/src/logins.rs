@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use lazuli_registry::{Credential, Error, LoginFinder, Repository};
+use lazuli_registry::{Credential, Error, FoundLogin, LoginFinder, Repository};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::UnixStream;
 use tokio::time::{Instant, sleep, timeout};
@@ -21,7 +21,7 @@ const RECONNECT_PAUSE: Duration = Duration::from_millis(100);
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(25);
 const MAX_ANSWER: u64 = 4 << 20;
 
-/// Pods' secrets are kept in `secrets`, since an image is still fetched when its pod is gone.
+/// A pod's secret that works is kept in `secrets`, since an image is still fetched when its pod is gone.
 pub fn finder(socket: PathBuf, secrets: Weak<Secrets>) -> LoginFinder {
     Arc::new(move |repository| {
         let socket = socket.clone();
@@ -32,11 +32,20 @@ pub fn finder(socket: PathBuf, secrets: Weak<Secrets>) -> LoginFinder {
             let NodeLogins { of_pods, of_node, problem } =
                 answer.map_err(|error| Error::Denied(format!("the service lazuli-agent does not answer: {error}")))?;
             let as_credential = |(user, password)| Credential::Password(user, password);
-            let mut logins = Vec::from_iter(of_pods.into_iter().map(as_credential));
-            if let Some(secrets) = secrets.upgrade() {
-                logins.iter().rev().for_each(|login| secrets.remember_or_warn(&repository, login.clone()));
-            }
-            logins.extend(of_node.into_iter().map(as_credential));
+            let of_pod = |secret: Credential| {
+                let (secrets, repository, kept) = (secrets.clone(), repository.clone(), secret.clone());
+                let keep = move || {
+                    secrets
+                        .upgrade()
+                        .into_iter()
+                        .for_each(|secrets| secrets.remember_or_warn(&repository, kept.clone()))
+                };
+                FoundLogin { credential: Some(secret), on_accepted: Some(Box::new(keep)) }
+            };
+            // The node's own come first, so that no pod's wrong secrets can be in their way.
+            let mut logins =
+                Vec::from_iter(of_node.into_iter().map(|login| FoundLogin::from(Some(as_credential(login)))));
+            logins.extend(of_pods.into_iter().map(as_credential).map(of_pod));
             match problem {
                 Some(problem) if logins.is_empty() => Err(Error::Denied(problem)),
                 _ => Ok(logins),

@@ -104,8 +104,9 @@ impl Root {
 
     /// The names in one directory.
     pub fn list(&self, dir: Dir) -> Result<Vec<String>> {
-        let names = self.dir(dir).read_dir()?.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned()));
-        names.collect()
+        let path = self.dir(dir);
+        let entries = path.read_dir().with_context(|| format!("cannot list {}", path.display()))?;
+        entries.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned())).collect()
     }
 }
 

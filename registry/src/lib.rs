@@ -34,7 +34,7 @@ pub use backoff::Backoff;
 pub use client::{Client, Remote, Settings};
 pub use credentials::{Credential, Providers};
 #[doc(hidden)]
-pub use credentials::{LoginFinder, logins_in_pull_secret};
+pub use credentials::{FoundLogin, LoginFinder, logins_in_pull_secret};
 pub use digest::Digest;
 pub use error::{Error, Result};
 pub use http::Upload;

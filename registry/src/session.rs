@@ -9,14 +9,16 @@ use reqwest::Response;
 use reqwest::header::AUTHORIZATION;
 
 use crate::auth::{Challenge, Login, log_in};
-use crate::credentials::{CredentialSource, Keychain};
+use crate::credentials::{CredentialSource, FoundLogin, Keychain, OnAccepted};
 use crate::endpoint::{Endpoint, Subject};
 use crate::http::{Request, secret_words};
 use crate::refusal::Refusal;
 use crate::{Credential, Error, Result};
 
-/// A request gives up after being refused this often, even if others keep renewing the login.
-const MAX_REFUSALS: usize = 10;
+/// A request gives up after being refused this often with logins that others have made.
+const MAX_OVERTAKEN: usize = 10;
+/// A node's pods may bring many logins, and the right one may be the last.
+const MAX_REFUSALS: usize = 100;
 /// Forgetting a login costs only a round trip.
 const MAX_SESSIONS: usize = 4096;
 
@@ -51,6 +53,8 @@ struct State {
     generation: u64,
     /// Why the latest login failed, for the requests that waited for it.
     failure: Option<Error>,
+    /// Is due once a request has succeeded with the present login.
+    on_accepted: Option<OnAccepted>,
 }
 
 impl State {
@@ -91,17 +95,28 @@ impl Session {
             tried: Vec::new(),
             refusal: None,
             login_error: None,
+            on_accepted: None,
         };
+        let mut overtaken = 0;
         for _ in 0..MAX_REFUSALS {
             let mut state = self.state.lock().await;
             if state.login.renew_at.is_some_and(|at| at <= Instant::now()) {
                 self.renew(&mut state, &mut attempt).await?;
             }
             let (request, generation) = (state.authorize(request), state.generation);
+            let is_unproven = state.on_accepted.is_some();
             drop(state);
 
             let secrets = [secret_words(&request.secrets), secret_words(&endpoint.host.headers)].concat();
             let response = endpoint.send(request).await?;
+            if is_unproven && response.status().is_success() {
+                let on_accepted = {
+                    let mut state = self.state.lock().await;
+                    let is_current = state.generation == generation;
+                    state.on_accepted.take_if(|_| is_current)
+                };
+                on_accepted.into_iter().for_each(|call| call());
+            }
             // A challenge from where a redirect led is not answered: that would hand credentials to another host.
             if !matches!(response.status().as_u16(), 401 | 403) || !endpoint.owns(response.url()) {
                 return endpoint.accept(response, subject, &secrets).await;
@@ -114,6 +129,10 @@ impl Session {
                 self.renew(&mut state, &mut attempt).await?;
             } else if let Some(failure) = &state.failure {
                 return Err(failure.clone());
+            } else if overtaken == MAX_OVERTAKEN {
+                break;
+            } else {
+                overtaken += 1;
             }
         }
         Err(attempt.denial())
@@ -125,6 +144,7 @@ impl Session {
             None => Err(attempt.denial()),
         };
         state.generation += 1;
+        state.on_accepted = attempt.on_accepted.take().filter(|_| outcome.is_ok());
         state.failure = outcome.as_ref().err().cloned();
         state.login = outcome.as_ref().cloned().unwrap_or_default();
         outcome.map(drop)
@@ -138,13 +158,15 @@ struct Attempt<'a> {
     /// Those not read yet. They are listed at the first login, which most requests never come to.
     sources: Option<VecDeque<CredentialSource>>,
     /// What is left of the source that was read last.
-    credentials: VecDeque<Option<Credential>>,
+    credentials: VecDeque<FoundLogin>,
     /// Several files may hold the same stale password, and a registry may lock an account that repeats it.
     tried: Vec<Option<Credential>>,
     /// The registry's answer that says most about why access is denied.
     refusal: Option<Refusal>,
     /// Why a credential could not be read, or was not taken by the token server.
     login_error: Option<Error>,
+    /// That of the credential which was tried last.
+    on_accepted: Option<OnAccepted>,
 }
 
 impl Attempt<'_> {
@@ -176,8 +198,9 @@ impl Attempt<'_> {
     async fn next_credential(&mut self, name: &str) -> Option<Option<Credential>> {
         let host = self.endpoint.name();
         loop {
-            while let Some(credential) = self.credentials.pop_front() {
+            while let Some(FoundLogin { credential, on_accepted }) = self.credentials.pop_front() {
                 if !self.tried.contains(&credential) {
+                    self.on_accepted = on_accepted;
                     self.tried.push(credential.clone());
                     return Some(credential);
                 }

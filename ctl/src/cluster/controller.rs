@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use serde_json::{Value, json};
 
 use super::complaint::Complaint;
-use crate::kubernetes::objects::{CONDITION, NODES, Node, TAINT};
+use crate::kubernetes::objects::{CONDITION, NODES, Node, TAINT, is_our_taint};
 use crate::kubernetes::{Api, is_status};
 
 const RETRY_PAUSE: Duration = Duration::from_secs(2);
@@ -61,19 +61,19 @@ async fn reconcile(api: &Api, node: &Node) -> Result<()> {
 
 /// `None` if they are right. A node without the condition is left alone: it may be waiting for its installation.
 fn wanted_taints(node: &Node) -> Option<Vec<Value>> {
-    let cannot_serve = node.condition(CONDITION)?.status == "False";
     let mut taints = node.spec.taints.clone();
-    taints.retain(|taint| taint["key"] != TAINT);
-    let is_tainted = taints.len() < node.spec.taints.len();
-    if cannot_serve {
-        taints.push(json!({ "key": TAINT, "effect": "NoSchedule" }));
+    match (node.condition(CONDITION)?.status.as_str(), node.has_our_taint()) {
+        ("False", false) => taints.push(json!({ "key": TAINT, "effect": "NoSchedule" })),
+        ("True", true) => taints.retain(|taint| !is_our_taint(taint)),
+        _ => return None,
     }
-    (cannot_serve != is_tainted).then_some(taints)
+    Some(taints)
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::kubernetes::objects::STARTUP_TAINT;
 
     #[test]
     fn only_our_taint_changes_and_only_on_the_agents_word() {
@@ -82,6 +82,9 @@ mod tests {
         let both = vec![other.clone(), ours];
         for (condition, status, taints, expected) in [
             ("Ready", "True", &both[..], None),
+            (CONDITION, "Unknown", &both, None),
+            (CONDITION, "Unknown", &both[..1], None),
+            (CONDITION, "True", &[json!({ "key": STARTUP_TAINT })], Some(Vec::new())),
             (CONDITION, "True", &both, Some(vec![other.clone()])),
             (CONDITION, "True", &both[..1], None),
             (CONDITION, "False", &both[..1], Some(both.clone())),

@@ -1,4 +1,4 @@
-//! The proxy settings of containerd, which the daemon needs too in order to reach the same registries.
+//! Another program's proxy settings. The daemon needs containerd's, and the agent the kubelet's.
 
 use std::collections::BTreeMap;
 use std::os::unix::net::UnixStream;
@@ -26,7 +26,7 @@ impl Proxies {
     }
 
     /// As in Go, a name in capitals comes first, and an empty value counts as none.
-    fn among(variables: &[(String, String)]) -> Self {
+    pub fn among(variables: &[(String, String)]) -> Self {
         let value = |name: &str| variables.iter().find(|(own, value)| own == name && !value.is_empty());
         let mut found = BTreeMap::new();
         for name in NAMES {
@@ -37,6 +37,10 @@ impl Proxies {
             found.clear();
         }
         Self(found)
+    }
+
+    pub fn get(&self, name: &str) -> Option<String> {
+        self.0.get(name).cloned()
     }
 
     pub fn is_empty(&self) -> bool {

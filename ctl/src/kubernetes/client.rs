@@ -7,7 +7,7 @@ use std::time::{Duration, Instant, SystemTime};
 use anyhow::{Context, Result, bail};
 use lazuli_registry::text;
 use reqwest::header::CONTENT_TYPE;
-use reqwest::{Certificate, Identity, Method, Proxy, Response};
+use reqwest::{Certificate, Identity, Method, NoProxy, Proxy, Response};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
@@ -129,7 +129,10 @@ fn http_client(access: &Access) -> Result<reqwest::Client> {
     builder =
         builder.redirect(reqwest::redirect::Policy::none()).tls_danger_accept_invalid_certs(access.skips_verification);
     if let Some(proxy) = &access.proxy {
-        builder = builder.proxy(Proxy::all(proxy)?);
+        // Go sends nothing for loopback through a proxy. k3s has its API server there.
+        let exceptions = format!("localhost,127.0.0.0/8,::1,{}", access.no_proxy.as_deref().unwrap_or_default());
+        let proxy = Proxy::all(proxy).ok().context("cannot understand the proxy's address")?;
+        builder = builder.proxy(proxy.no_proxy(NoProxy::from_string(&exceptions)));
     }
     if let Some(pem) = &access.authorities {
         builder = builder.tls_certs_only(Certificate::from_pem_bundle(pem)?);

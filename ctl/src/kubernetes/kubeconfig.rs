@@ -8,6 +8,8 @@ use anyhow::{Context, Result, anyhow, ensure};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Value, json};
 
+use crate::host::proxy::Proxies;
+
 const SERVICE_ACCOUNT: &str = "/var/run/secrets/kubernetes.io/serviceaccount";
 const PLUGIN_TIMEOUT: Duration = Duration::from_secs(15);
 
@@ -16,6 +18,8 @@ const PLUGIN_TIMEOUT: Duration = Duration::from_secs(15);
 pub struct Access {
     pub server: String,
     pub proxy: Option<String>,
+    /// The hosts that are reached without it, in the form of `NO_PROXY`.
+    pub no_proxy: Option<String>,
     /// In PEM. Without it, the system's authorities count.
     pub authorities: Option<Vec<u8>>,
     pub skips_verification: bool,
@@ -39,7 +43,7 @@ impl Access {
         })
     }
 
-    /// A plugin that the file names is run with the variables in `environment`.
+    /// The variables in `environment` may name a proxy, and a plugin that the file names is run with them.
     pub async fn of_kubeconfig(file: &Path, environment: &[(String, String)]) -> Result<Self> {
         // The parser's own message could quote a secret.
         let config: Value =
@@ -60,9 +64,12 @@ impl Access {
             Some(path) => Some(String::from_utf8(read(&directory.join(path))?)?.trim().into()),
             None => user["token"].as_str().map(String::from),
         };
+        let own_proxy = cluster["proxy-url"].as_str().map(String::from);
+        let proxies = Proxies::among(environment);
         let mut access = Self {
             server: cluster["server"].as_str().with_context(|| lacks("server"))?.trim_end_matches('/').into(),
-            proxy: cluster["proxy-url"].as_str().map(String::from),
+            proxy: own_proxy.clone().or_else(|| proxies.get("HTTPS_PROXY")),
+            no_proxy: proxies.get("NO_PROXY").filter(|_| own_proxy.is_none()),
             authorities: data(cluster, "certificate-authority", &directory)?,
             skips_verification: cluster["insecure-skip-tls-verify"] == true,
             identity: certificate.zip(key).map(|(certificate, key)| identity(&certificate, &key)),
@@ -140,13 +147,18 @@ mod tests {
              users: [{{name: u, user: {user}}}]"
         );
         std::fs::write(directory.path().join("config"), text).unwrap();
-        Access::of_kubeconfig(&directory.path().join("config"), &[("REGION".into(), "north".into())]).await
+        Access::of_kubeconfig(
+            &directory.path().join("config"),
+            &[("REGION", "north"), ("https_proxy", "p")].map(|(name, value)| (name.into(), value.into())),
+        )
+        .await
     }
 
     #[tokio::test]
     async fn each_way_in_which_a_kubelet_logs_in_is_understood() {
         let rotating = load("{client-certificate: both.pem, client-key: both.pem}").await.unwrap();
         assert_eq!((&*rotating.server, rotating.authorities.unwrap()), ("https://api", b"ca".to_vec()));
+        assert_eq!(rotating.proxy.unwrap(), "p");
         assert_eq!(rotating.identity.unwrap(), b"pair");
         assert_eq!(load("{tokenFile: both.pem}").await.unwrap().token.unwrap(), "pair");
 

@@ -12,6 +12,8 @@ use crate::host::systemd;
 const UNITS: [&str; 3] = ["kubelet.service", "rke2-server.service", "rke2-agent.service"];
 /// k3s has the kubelet in its own process.
 const K3S_UNITS: [&str; 2] = ["k3s.service", "k3s-agent.service"];
+const USUAL_FILES: [&str; 3] =
+    ["/var/lib/kubelet/config.yaml", "/etc/rancher/k3s/config.yaml", "/etc/rancher/rke2/config.yaml"];
 const K3S_PROVIDERS: &str = "/var/lib/rancher/credentialprovider";
 const DEFAULT_THRESHOLDS: [(&str, &str); 4] = [
     ("imagefs.available", "15%"),
@@ -45,6 +47,27 @@ impl Kubelet {
         // systemd's own variables are not for the plugins.
         let environment = environment.into_iter().filter(|(name, _)| name != "NOTIFY_SOCKET").collect();
         Some(Self { settings: read_settings(&process), process, environment })
+    }
+
+    /// The file that would give the next kubelet `socket` as its image service. The present one may be stopped, or be in k3s.
+    pub fn file_that_names(socket: &Path) -> Option<PathBuf> {
+        let mut files = Vec::from_iter(USUAL_FILES.map(PathBuf::from));
+        for distribution in ["k3s", "rke2"] {
+            let drop_ins = Path::new("/etc/rancher").join(distribution).join("config.yaml.d").read_dir();
+            files.extend(drop_ins.into_iter().flatten().flatten().map(|entry| entry.path()));
+        }
+        for unit in UNITS.into_iter().chain(K3S_UNITS) {
+            let properties = "--property=FragmentPath,DropInPaths,EnvironmentFiles";
+            let paths = systemd::systemctl(&["show", "--value", properties, unit]).unwrap_or_default();
+            files.extend(paths.split_whitespace().filter(|word| word.starts_with('/')).map(PathBuf::from));
+        }
+        let socket = socket.to_string_lossy();
+        let names_it = |line: &str| {
+            let line = line.split('#').next().unwrap_or_default();
+            line.contains(&*socket)
+                && (line.contains("image-service-endpoint") || line.contains("imageServiceEndpoint"))
+        };
+        files.into_iter().find(|file| std::fs::read_to_string(file).is_ok_and(|text| text.lines().any(names_it)))
     }
 
     /// Stands for a kubelet that does not run yet.

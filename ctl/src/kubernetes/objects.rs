@@ -12,12 +12,19 @@ pub const NODES: &str = "/api/v1/nodes";
 pub const CONDITION: &str = "LazuliReady";
 /// Keeps new pods off a node: from its start until Lazuli is installed, and while Lazuli cannot serve.
 pub const TAINT: &str = "lazuli.io/not-ready";
+/// Another name for it at a node's start. The Cluster Autoscaler knows by the prefix that it will be lifted.
+pub const STARTUP_TAINT: &str = "startup-taint.cluster-autoscaler.kubernetes.io/lazuli";
 /// Asks a node's agent to uninstall Lazuli. The agent removes the annotation once it has acted.
 pub const UNINSTALL: &str = "lazuli.io/uninstall";
 
-/// The reasons of [`CONDITION`]. Its status is `False` only for the second.
+const MAX_MESSAGE: usize = 1000;
+
+/// The reasons of [`CONDITION`]. Its status is `True`, unless one says otherwise.
 pub mod reason {
+    /// `Unknown`: no installation has come to its end.
+    pub const INSTALLING: &str = "Installing";
     pub const SERVING: &str = "Serving";
+    /// `False`.
     pub const CANNOT_SERVE: &str = "CannotServe";
     /// New pods do not use Lazuli, and it goes with the last one that does.
     pub const UNINSTALLING: &str = "Uninstalling";
@@ -70,7 +77,27 @@ pub struct Condition {
     pub message: String,
 }
 
+pub fn is_our_taint(taint: &Value) -> bool {
+    taint["key"] == TAINT || taint["key"] == STARTUP_TAINT
+}
+
+impl Condition {
+    pub fn new(why: &str, message: &str) -> Self {
+        let status = match why {
+            reason::INSTALLING => "Unknown",
+            reason::CANNOT_SERVE => "False",
+            _ => "True",
+        };
+        let message = message.chars().take(MAX_MESSAGE).collect();
+        Self { r#type: CONDITION.into(), status: status.into(), reason: why.into(), message }
+    }
+}
+
 impl Node {
+    pub fn has_our_taint(&self) -> bool {
+        self.spec.taints.iter().any(is_our_taint)
+    }
+
     pub fn condition(&self, name: &str) -> Option<&Condition> {
         self.status.conditions.iter().find(|condition| condition.r#type == name)
     }
@@ -131,11 +158,17 @@ impl Pod {
         containers.map(|container| &container.image).chain(volumes).filter_map(|name| name.parse().ok())
     }
 
+    /// The images that its containers were made from, by their digests.
+    pub fn running_images(&self) -> impl Iterator<Item = Reference> {
+        let statuses = self.status.container_statuses.iter().chain(&self.status.init_container_statuses);
+        statuses.filter_map(|container| container.image_id.parse().ok())
+    }
+
     /// Whether it asks for this image, or runs it under a tag that has moved since.
     pub fn uses(&self, image: &Reference) -> bool {
-        let statuses = self.status.container_statuses.iter().chain(&self.status.init_container_statuses);
-        let running = statuses.filter_map(|container| container.image_id.parse().ok());
-        self.images().chain(running).any(|own| own.repository == image.repository && own.selector() == image.selector())
+        self.images()
+            .chain(self.running_images())
+            .any(|own| own.repository == image.repository && own.selector() == image.selector())
     }
 
     pub fn pull_secrets(&self) -> impl Iterator<Item = &str> {

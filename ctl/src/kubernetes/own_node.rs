@@ -3,12 +3,17 @@
 //! Root on a node has that login anyway. The API server confines it to this node, its pods and their secrets, which no
 //! service account can be confined to.
 
+use std::time::Duration;
+
 use anyhow::{Context, Result};
 use serde_json::{Value, json};
 
 use super::client::{Api, is_status};
 use super::kubelet::Kubelet;
-use super::objects::{CONDITION, Condition, List, NODES, Node, Pod, UNINSTALL, now};
+use super::objects::{CONDITION, Condition, List, NODES, Node, Pod, UNINSTALL, now, reason};
+
+const LIFT_POLLS: usize = 10;
+const LIFT_POLL_INTERVAL: Duration = Duration::from_secs(1);
 
 pub struct OwnNode {
     pub api: Api,
@@ -43,8 +48,25 @@ impl OwnNode {
         Ok(self.api.get::<List<Pod>>(&path).await?.items)
     }
 
-    /// `None` removes Lazuli's condition.
-    pub async fn set_condition(&self, condition: Option<&Condition>) -> Result<()> {
+    /// Once Lazuli is gone. The controller lifts the taint only from a node that has the condition, so that goes last.
+    pub async fn remove_marks(&self) -> Result<()> {
+        for _ in 0..LIFT_POLLS {
+            if !self.get().await?.has_our_taint() {
+                break;
+            }
+            self.set_condition(&Condition::new(reason::UNINSTALLING, "Lazuli is gone")).await?;
+            tokio::time::sleep(LIFT_POLL_INTERVAL).await;
+        }
+        self.patch_condition(None).await?;
+        self.remove_request_to_uninstall().await
+    }
+
+    pub async fn set_condition(&self, condition: &Condition) -> Result<()> {
+        self.patch_condition(Some(condition)).await
+    }
+
+    /// `None` removes it.
+    async fn patch_condition(&self, condition: Option<&Condition>) -> Result<()> {
         let entry = match condition {
             Some(Condition { status, reason, message, .. }) => json!({
                 "type": CONDITION, "status": status, "reason": reason, "message": message,

@@ -76,9 +76,11 @@ pub fn check_kubelet(lazuli: &Config) -> Result<()> {
     let endpoint = Kubelet::find().and_then(|kubelet| kubelet.image_service());
     // `/var/run` is another name for `/run`.
     let resolve = |path: PathBuf| path.canonicalize().unwrap_or(path);
+    let file = Kubelet::file_that_names(&lazuli.snapshotter_socket());
+    let place = file.as_ref().map(|file| format!(" in {}", file.display())).unwrap_or_default();
     ensure!(
-        endpoint.map(resolve) != Some(resolve(lazuli.snapshotter_socket())),
-        "the kubelet has Lazuli's socket as its image service, and could start no pod without it; hint: take out \
+        file.is_none() && endpoint.map(resolve) != Some(resolve(lazuli.snapshotter_socket())),
+        "the kubelet has Lazuli's socket as its image service{place}, and could start no pod without it; hint: take out \
          --image-service-endpoint or imageServiceEndpoint, and restart the kubelet"
     );
     Ok(())

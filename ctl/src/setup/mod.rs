@@ -146,6 +146,7 @@ fn finish(context: &Context, options: &SetupOptions, changes: &[Change], service
             systemd::systemctl(&["daemon-reload"])?;
         }
     }
+    let changes = Vec::from_iter(changes.iter().map(without_passwords));
     context.output.print(&serde_json::json!({ "changes": changes, "dry_run": options.dry_run }), || {
         let shown = changes.iter().filter(|change| !change.is_backup());
         match (changes.is_empty(), options.dry_run) {
@@ -159,6 +160,12 @@ fn finish(context: &Context, options: &SetupOptions, changes: &[Change], service
             }
         }
     })
+}
+
+fn without_passwords(Change { path, text }: &Change) -> Change {
+    let hidden = |_: &String| "# containerd's proxy settings. They may hold a password, and are not shown.\n".into();
+    let text = if path == Path::new(proxy::FILE) { text.as_ref().map(hidden) } else { text.clone() };
+    Change { path: path.clone(), text }
 }
 
 fn trust(context: &Context, patterns: &[String]) -> Result<Option<Change>> {

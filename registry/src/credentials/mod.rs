@@ -61,7 +61,23 @@ impl Credential {
 }
 
 /// Looks for the logins to a repository, in a place that only the program knows of.
-pub type LoginFinder = Arc<dyn Fn(Repository) -> BoxFuture<'static, Result<Vec<Credential>>> + Send + Sync>;
+pub type LoginFinder = Arc<dyn Fn(Repository) -> BoxFuture<'static, Result<Vec<FoundLogin>>> + Send + Sync>;
+/// What to do once a registry has answered a request that was made with some login.
+pub type OnAccepted = Box<dyn FnOnce() + Send + Sync>;
+
+/// A login that may well be wrong, since anyone may have supplied it.
+pub struct FoundLogin {
+    /// `None` stands for logging in anonymously.
+    pub credential: Option<Credential>,
+    /// It is not called for a login that the registry refuses.
+    pub on_accepted: Option<OnAccepted>,
+}
+
+impl From<Option<Credential>> for FoundLogin {
+    fn from(credential: Option<Credential>) -> Self {
+        Self { credential, on_accepted: None }
+    }
+}
 
 /// One place to look for a credential.
 pub(crate) enum CredentialSource {
@@ -70,6 +86,8 @@ pub(crate) enum CredentialSource {
     Helper(String),
     Plugin(kubelet::Plugin),
     Finder(LoginFinder),
+    /// What the finder or anonymous access has last worked with.
+    Accepted(Option<Credential>),
     Anonymous,
     /// A file or an entry that cannot be read.
     Broken(Error),
@@ -83,11 +101,22 @@ pub(crate) struct Keychain {
     helper_timeout: Duration,
     /// Pull secrets by host and repository, newest first. They are kept in memory only.
     secrets: Mutex<HashMap<(String, String), Vec<Credential>>>,
+    /// Asking the finder may be slow, and a token is renewed every few minutes. So what worked last is tried before it.
+    accepted: Arc<Mutex<Accepted>>,
 }
+
+type Accepted = HashMap<(String, String), Option<Credential>>;
 
 impl Keychain {
     pub fn new(docker_config: Option<PathBuf>, providers: Option<Providers>, helper_timeout: Duration) -> Self {
-        Self { docker_config, providers, finder: OnceLock::new(), helper_timeout, secrets: Mutex::default() }
+        Self {
+            docker_config,
+            providers,
+            finder: OnceLock::new(),
+            helper_timeout,
+            secrets: Mutex::default(),
+            accepted: Arc::default(),
+        }
     }
 
     pub fn docker_config(&self) -> Option<&Path> {
@@ -132,26 +161,51 @@ impl Keychain {
             Some(Err(error)) => sources.push_back(CredentialSource::Broken(error)),
             None => {}
         }
-        sources.extend(self.finder.get().cloned().map(CredentialSource::Finder));
+        if let Some(finder) = self.finder.get() {
+            sources
+                .extend(self.accepted.lock().get(&(host.into(), name.into())).cloned().map(CredentialSource::Accepted));
+            sources.push_back(CredentialSource::Finder(finder.clone()));
+        }
         sources.push_back(CredentialSource::Anonymous);
         sources.extend(last_resort);
         sources
     }
 
-    /// What a source has for `host`, best first. `None` stands for logging in anonymously.
-    pub async fn read(&self, source: CredentialSource, host: &str, name: &str) -> Result<Vec<Option<Credential>>> {
+    /// What a source has for `host`, best first.
+    pub async fn read(&self, source: CredentialSource, host: &str, name: &str) -> Result<Vec<FoundLogin>> {
         let found = match source {
-            CredentialSource::Anonymous => return Ok(vec![None]),
+            CredentialSource::Anonymous => return Ok(vec![self.noting(host, name, None.into())]),
+            CredentialSource::Accepted(credential) => return Ok(vec![credential.into()]),
             CredentialSource::Broken(error) => return Err(error),
             CredentialSource::Secret(secret) => vec![secret],
             CredentialSource::Helper(helper) => Vec::from_iter(docker::ask(&helper, host, self.helper_timeout).await?),
             CredentialSource::Plugin(plugin) => plugin.ask(host, name, &[], self.helper_timeout).await?,
             // The catalogue is no repository, and neither is a name at some mirrors.
             CredentialSource::Finder(find) => match format!("{host}/{name}").parse() {
-                Ok(repository) => find(repository).await?,
+                Ok(repository) => {
+                    return Ok(Vec::from_iter(
+                        find(repository).await?.into_iter().map(|login| self.noting(host, name, login)),
+                    ));
+                }
                 Err(_) => Vec::new(),
             },
         };
-        Ok(found.into_iter().map(Some).collect())
+        Ok(found.into_iter().map(|credential| Some(credential).into()).collect())
+    }
+
+    /// The same login, which also goes into `accepted` once it has worked.
+    fn noting(&self, host: &str, name: &str, login: FoundLogin) -> FoundLogin {
+        let FoundLogin { credential, on_accepted } = login;
+        let all = self.accepted.clone();
+        let entry = ((host.to_owned(), name.to_owned()), credential.clone());
+        let note = move || {
+            on_accepted.into_iter().for_each(|call| call());
+            let mut all = all.lock();
+            if all.len() >= MAX_REPOSITORIES {
+                all.clear();
+            }
+            all.extend([entry]);
+        };
+        FoundLogin { credential, on_accepted: Some(Box::new(note)) }
     }
 }

@@ -2,13 +2,13 @@
 //!
 //! Secrets are looked up at each login of the daemon, and never stored. So a reboot or a rotation loses nothing.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, Result, anyhow};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use futures_util::future::{join, join_all};
+use indexmap::IndexMap;
 use lazuli_registry::{Credential, Repository, logins_in_pull_secret};
 use lazulid::Failure;
 use lazulid::api::NodeLogins;
@@ -28,7 +28,9 @@ const LOOKUP_TIMEOUT: Duration = Duration::from_secs(20);
 /// The logins to public images pass through here too. While the API server is down, not each of them should wait for it.
 const FAILURE_PAUSE: Duration = Duration::from_secs(5);
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
-const MAX_SECRETS: usize = 16;
+/// What one namespace can have read, and tried. Its wrong secrets must not crowd out the right one of another.
+const SECRETS_PER_NAMESPACE: usize = 24;
+const LOGINS_PER_NAMESPACE: usize = 4;
 
 struct Finder {
     context: Arc<Context>,
@@ -94,8 +96,22 @@ impl Finder {
             Err(error) => return vec![Err(anyhow!("cannot look for pull secrets: {error}"))],
         };
         let is_for_indexes = self.context.config.index_repositories.contains(repository);
-        let secrets = secrets_for(&pods, repository, is_for_indexes).into_iter().take(MAX_SECRETS);
-        join_all(secrets.map(|(namespace, name)| read_secret(&node, namespace, name, repository))).await
+        let of_namespace = async |(namespace, names): (&str, Vec<&str>)| {
+            let mut outcomes =
+                join_all(names.into_iter().map(|name| read_secret(&node, namespace, name, repository))).await;
+            let mut kept = Vec::new();
+            for logins in outcomes.iter_mut().flatten() {
+                logins.retain(|login| !kept.contains(login));
+                logins.truncate(LOGINS_PER_NAMESPACE - kept.len());
+                kept.extend(logins.iter().cloned());
+            }
+            outcomes
+        };
+        join_all(secrets_for(&pods, repository, is_for_indexes).into_iter().map(of_namespace))
+            .await
+            .into_iter()
+            .flatten()
+            .collect()
     }
 
     async fn pods(&self) -> Result<(Arc<OwnNode>, Arc<[Pod]>), String> {
@@ -116,9 +132,9 @@ impl Finder {
     }
 }
 
-/// The namespaces and names of the secrets that may be used for a repository: those of the pods with an image in it.
-/// No pod has an image in an index repository, so the secrets of Lazuli's own pod serve for that.
-fn secrets_for<'a>(pods: &'a [Pod], repository: &Repository, is_for_indexes: bool) -> BTreeSet<(&'a str, &'a str)> {
+/// By namespace, the names of the secrets that may be used for a repository: those of the pods with an image in it. No pod
+/// has an image in an index repository, so the secrets of Lazuli's own pod serve for that.
+fn secrets_for<'a>(pods: &'a [Pod], repository: &Repository, is_for_indexes: bool) -> IndexMap<&'a str, Vec<&'a str>> {
     let is_ours = |pod: &Pod| pod.metadata.labels.get("app.kubernetes.io/name").is_some_and(|name| name == "lazuli");
     let has_image = |pod: &Pod| pod.images().any(|image| image.repository == *repository);
     // Kubernetes checks little of these names, and one becomes part of a URL.
@@ -126,9 +142,19 @@ fn secrets_for<'a>(pods: &'a [Pod], repository: &Repository, is_for_indexes: boo
         name.starts_with(|c: char| c.is_ascii_alphanumeric())
             && name.chars().all(|c| c.is_ascii_alphanumeric() || "-.".contains(c))
     };
-    let pods = pods.iter().filter(|pod| has_image(pod) || is_for_indexes && is_ours(pod));
-    pods.flat_map(|pod| pod.pull_secrets().filter(is_valid).map(|name| (pod.metadata.namespace.as_str(), name)))
-        .collect()
+    let mut pods = Vec::from_iter(pods.iter().filter(|pod| has_image(pod) || is_for_indexes && is_ours(pod)));
+    // A pod that runs the image has more to lose than one that is pulling it, and its secret is likelier to be right.
+    pods.sort_by_key(|pod| !pod.running_images().any(|image| image.repository == *repository));
+    let mut secrets = IndexMap::<&str, Vec<&str>>::new();
+    for pod in pods {
+        let names = secrets.entry(&pod.metadata.namespace).or_default();
+        for name in pod.pull_secrets().filter(is_valid) {
+            if names.len() < SECRETS_PER_NAMESPACE && !names.contains(&name) {
+                names.push(name);
+            }
+        }
+    }
+    secrets
 }
 
 async fn read_secret(node: &OwnNode, namespace: &str, name: &str, repository: &Repository) -> Result<Vec<Credential>> {
@@ -167,9 +193,9 @@ mod tests {
         ];
         let secrets =
             |name: &str, is_for_indexes| Vec::from_iter(secrets_for(&pods, &name.parse().unwrap(), is_for_indexes));
-        assert_eq!(secrets("r.example/app", false), [("a", "s")]);
+        assert_eq!(secrets("r.example/app", false), [("a", vec!["s"])]);
         assert_eq!(secrets("mirror.example/app", false), []);
         assert_eq!(secrets("r.example/indexes", false), []);
-        assert_eq!(secrets("r.example/indexes", true), [("lazuli", "u")]);
+        assert_eq!(secrets("r.example/indexes", true), [("lazuli", vec!["u"])]);
     }
 }

@@ -26,9 +26,6 @@ const GRACE: Duration = Duration::from_secs(15);
 /// How often a node that is leaving looks whether its last container on Lazuli has gone.
 const LEAVING_BACKOFF: Backoff = Backoff::new(Duration::from_secs(2), Duration::from_secs(30));
 const WATCH_BACKOFF: Backoff = Backoff::new(Duration::from_millis(500), Duration::from_secs(5));
-/// Once Lazuli is gone, its condition is removed if that can be done within so many attempts.
-const LAST_ATTEMPTS: usize = 60;
-const MAX_MESSAGE: usize = 1000;
 
 struct Supervisor<'a> {
     context: &'a Context,
@@ -98,6 +95,10 @@ impl Supervisor<'_> {
         let Some(_turn) = Turn::if_free() else {
             self.down_since = None;
             self.uninstalling = None;
+            // An uninstall finds the nodes by their condition.
+            if State::read() == State::Installing {
+                self.report().await?;
+            }
             return Ok(Next::GoOn);
         };
         if let Some(upgrade) = Upgrade::pending() {
@@ -112,10 +113,7 @@ impl Supervisor<'_> {
         if state == State::Leaving && Instant::now() >= self.next_attempt && self.go_on_leaving().await == Next::Exit {
             return Ok(Next::Exit);
         }
-        if state != State::Installing {
-            self.report().await?;
-        }
-        Ok(Next::GoOn)
+        self.report().await.map(|()| Next::GoOn)
     }
 
     async fn check_daemon(&mut self) {
@@ -150,7 +148,7 @@ impl Supervisor<'_> {
             return Ok(Next::Exit);
         }
         let node = self.identity.node().await?;
-        node.set_condition(Some(&self.condition())).await?;
+        node.set_condition(&self.condition()).await?;
         node.remove_request_to_uninstall().await.map(|()| Next::GoOn)
     }
 
@@ -169,54 +167,46 @@ impl Supervisor<'_> {
     }
 
     async fn try_to_leave(&mut self, is_forced: bool) -> Next {
-        match uninstall(self.context, is_forced).await {
-            Ok(Uninstalled::Wholly(_)) => {
-                self.say_goodbye().await;
-                return Next::Exit;
-            }
-            Ok(Uninstalled::ExceptFor(containers)) => match State::Leaving.write() {
-                Ok(()) => self.note_waiting_for(&containers),
-                Err(error) => self.note_failure(&error),
-            },
-            Err(error) => self.note_failure(&error),
+        self.leave(is_forced).await.unwrap_or_else(|error| {
+            self.note_failure(&error);
+            Next::GoOn
+        })
+    }
+
+    /// The agent removes itself only when the node has no marks left, since nobody else would answer them.
+    async fn leave(&mut self, is_forced: bool) -> Result<Next> {
+        let outcome = uninstall(self.context, is_forced).await?;
+        State::Leaving.write()?;
+        if let Uninstalled::ExceptFor(containers) = outcome {
+            self.note_waiting_for(&containers);
+            return Ok(Next::GoOn);
         }
-        Next::GoOn
+        self.identity.node().await?.remove_marks().await?;
+        service::remove_agent().map(|_| Next::Exit)
     }
 
     fn note_waiting_for(&mut self, containers: &str) {
         let names = Vec::from_iter(containers.lines().skip(1).map(|line| line.trim().trim_start_matches("k8s.io: ")));
         let message = format!("new pods do not use Lazuli, which goes when these have gone: {}", names.join(", "));
-        self.uninstalling = Some(condition(reason::UNINSTALLING, &message));
+        self.uninstalling = Some(Condition::new(reason::UNINSTALLING, &message));
     }
 
     fn note_failure(&mut self, error: &anyhow::Error) {
-        let failed = condition(reason::UNINSTALL_FAILED, &Failure::of(error).one_line().replace("\n ", ""));
+        let failed = Condition::new(reason::UNINSTALL_FAILED, &Failure::of(error).one_line().replace("\n ", ""));
         if self.uninstalling.as_ref() != Some(&failed) {
             eprintln!("warning: cannot uninstall Lazuli: {}", failed.message);
         }
         self.uninstalling = Some(failed);
     }
 
-    async fn say_goodbye(&self) {
-        let mut complaint = Complaint::default();
-        for _ in 0..LAST_ATTEMPTS {
-            let remove_marks = async {
-                let node = self.identity.node().await?;
-                node.set_condition(None).await?;
-                node.remove_request_to_uninstall().await
-            };
-            if complaint.unless_ok(remove_marks.await).is_some() {
-                return;
-            }
-            sleep(INTERVAL).await;
-        }
-    }
-
     fn condition(&self) -> Condition {
         match (&self.outage, &self.uninstalling) {
-            (Some(cause), _) => condition(reason::CANNOT_SERVE, cause),
+            (_, None) if State::read() == State::Installing => {
+                Condition::new(reason::INSTALLING, "the log of the container `install` says how far it has come")
+            }
+            (Some(cause), _) => Condition::new(reason::CANNOT_SERVE, cause),
             (None, Some(uninstalling)) => uninstalling.clone(),
-            (None, None) => condition(reason::SERVING, "lazulid answers"),
+            (None, None) => Condition::new(reason::SERVING, "lazulid answers"),
         }
     }
 
@@ -226,17 +216,8 @@ impl Supervisor<'_> {
         let wanted = self.condition();
         let is_due = self.node.borrow().as_ref().is_some_and(|node| node.condition(CONDITION) != Some(&wanted));
         if is_due && !is_in_doubt {
-            self.identity.node().await?.set_condition(Some(&wanted)).await.context("cannot report to the cluster")?;
+            self.identity.node().await?.set_condition(&wanted).await.context("cannot report to the cluster")?;
         }
         Ok(())
-    }
-}
-
-fn condition(why: &str, message: &str) -> Condition {
-    Condition {
-        r#type: CONDITION.into(),
-        status: if why == reason::CANNOT_SERVE { "False" } else { "True" }.into(),
-        reason: why.into(),
-        message: message.chars().take(MAX_MESSAGE).collect(),
     }
 }

@@ -51,15 +51,16 @@ pub async fn run(context: &Context, arguments: SetupNode) -> Result<()> {
 }
 
 async fn undo(context: &Context, force: bool) -> Result<Vec<PathBuf>> {
-    let changed = match uninstall::uninstall(context, force).await? {
+    let mut changed = match uninstall::uninstall(context, force).await? {
         Uninstalled::Wholly(changed) => changed,
         Uninstalled::ExceptFor(containers) => bail!(
             "new pods no longer use Lazuli, but these containers do:{containers}; hint: delete their pods, and run this again"
         ),
     };
-    service::stop_agent()?;
     if let Ok(node) = OwnNode::find().await {
-        node.set_condition(None).await.context("Lazuli is gone, but the node still has its condition")?;
+        node.remove_marks().await.context("cannot remove the node's condition; hint: run this again")?;
     }
+    changed.extend(service::remove_agent()?);
+    service::stop_agent()?;
     Ok(changed)
 }

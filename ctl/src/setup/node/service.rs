@@ -218,15 +218,21 @@ pub fn stop_agent() -> Result<()> {
     Ok(())
 }
 
-/// Returns the files that were removed. The agent may be the caller, so its own go last, and it is left running.
-pub fn remove_files() -> Result<Vec<PathBuf>> {
+/// Returns the files that were removed.
+pub fn remove_daemon() -> Result<Vec<PathBuf>> {
     let mut files = Vec::from_iter(daemon_units().map(|name| Path::new(UNITS).join(name)));
     files.extend([DEFAULT_FILE, proxy::FILE].map(PathBuf::from));
+    files.extend(program_directory().map(|directory| directory.join("lazulid")));
     files.retain(|file| std::fs::remove_file(file).is_ok());
+    systemctl(&["daemon-reload"]).map(|_| files)
+}
+
+/// Removes all the rest, and returns those files. The agent may be the caller, so it is left running.
+pub fn remove_agent() -> Result<Vec<PathBuf>> {
     disable_agent()?;
-    let programs = PROGRAMS.map(|name| program_directory().map(|directory| directory.join(name)));
-    let last = programs.into_iter().flatten().chain([Path::new(UNITS).join(AGENT)]);
-    files.extend(last.filter(|file| std::fs::remove_file(file).is_ok()));
+    let mut files = vec![Path::new(UNITS).join(AGENT)];
+    files.extend(program_directory().map(|directory| directory.join("lazuli")));
+    files.retain(|file| std::fs::remove_file(file).is_ok());
     // What is left is of no consequence.
     std::fs::remove_dir_all(state::DIRECTORY).ok();
     std::fs::remove_dir(Path::new(DEFAULT_FILE).with_file_name("")).ok();

@@ -14,7 +14,7 @@ use crate::context::Context;
 use crate::setup::leave;
 
 pub enum Uninstalled {
-    /// These files have changed. The agent may still be running.
+    /// These files have changed. Only the agent is left.
     Wholly(Vec<PathBuf>),
     /// New pods no longer use Lazuli, but the containers in this list do. It has a line for each.
     ExceptFor(String),
@@ -50,7 +50,7 @@ pub async fn uninstall(context: &Context, force: bool) -> Result<Uninstalled> {
         lazulid::remove_tree(&lazuli.root).ok();
     }
     context.output.warn(lazuli.root.exists().then(|| format!("keeping {}", lazuli.root.display())).as_deref());
-    changed.extend(service::remove_files()?);
+    changed.extend(service::remove_daemon()?);
     Ok(Uninstalled::Wholly(changed))
 }
 
