@@ -12,6 +12,7 @@ macro_rules! e2e {
 }
 
 mod certificates;
+mod cluster;
 mod completing;
 mod conformance;
 mod containment;

@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used, missing_docs, reason = "a fixture that fails should fail its test")]
 
 pub mod archive;
+pub mod cluster;
 pub mod containerd;
 pub mod cri;
 pub mod daemon;

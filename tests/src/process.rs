@@ -1,13 +1,17 @@
 //! Running programs, and waiting for things.
 
 use std::process::{Child, Command};
+use std::sync::LazyLock;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process};
 
 /// Generous, because the virtual machine is emulated. No test asserts a speed.
-const TIMEOUT: Duration = Duration::from_secs(90);
+/// A row of `tests/suites` can allow more seconds, as for a cluster, where a kubelet that has failed once backs off.
+static TIMEOUT: LazyLock<Duration> = LazyLock::new(|| {
+    Duration::from_secs(std::env::var("LAZULI_TEST_PATIENCE").map_or(90, |seconds| seconds.parse().unwrap()))
+});
 
 /// The output of a command that must succeed.
 #[track_caller]
@@ -50,7 +54,7 @@ pub fn eventually(what: &str, holds: impl FnMut() -> bool) {
 pub fn holds_in_time(mut holds: impl FnMut() -> bool) -> bool {
     let started = Instant::now();
     while !holds() {
-        if started.elapsed() >= TIMEOUT {
+        if started.elapsed() >= *TIMEOUT {
             return false;
         }
         std::thread::sleep((started.elapsed() / 8).clamp(Duration::from_millis(2), Duration::from_millis(200)));
