@@ -71,6 +71,11 @@ pub fn pod_of(container: &Container) -> Option<String> {
     Some(format!("{}/{}", label("io.kubernetes.pod.namespace")?, label("io.kubernetes.pod.name")?))
 }
 
+/// Whether `NAMESPACE/NAME` looks like a pod of the chart's, of which an operator need not be told.
+pub fn is_our_pod(name: &str) -> bool {
+    name.contains("/lazuli-")
+}
+
 /// Fails if the kubelet sends its pulls through Lazuli.
 pub fn check_kubelet(lazuli: &Config) -> Result<()> {
     let endpoint = Kubelet::find().and_then(|kubelet| kubelet.image_service());

@@ -12,6 +12,10 @@ impl ByResult {
     pub fn count(&self, result: &'static str) {
         self.0.get_or_create(&[("result", result)]).inc();
     }
+
+    pub fn get(&self, result: &'static str) -> u64 {
+        self.0.get_or_create(&[("result", result)]).get()
+    }
 }
 
 pub struct Metrics {

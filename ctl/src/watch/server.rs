@@ -59,6 +59,7 @@ pub fn routes(watcher: Arc<Watcher>, secret: Option<Digest>) -> Router {
         .route("/", post(notify))
         .route(learn::ROUTE, post(learn))
         .route("/healthz", get(health))
+        .route("/readyz", get(readiness))
         .route("/metrics", get(metrics))
         .with_state(watcher)
 }
@@ -75,6 +76,14 @@ async fn health(State(watcher): State<Arc<Watcher>>) -> (StatusCode, &'static st
     match watcher.polled_at.lock().elapsed() < watcher.arguments.interval.saturating_add(STUCK_AFTER) {
         true => (StatusCode::OK, "ok\n"),
         false => (StatusCode::SERVICE_UNAVAILABLE, "polling is stuck\n"),
+    }
+}
+
+/// A wrong login or certificate shows here. A later outage does not, since notifications and traces should still arrive.
+async fn readiness(State(watcher): State<Arc<Watcher>>) -> (StatusCode, &'static str) {
+    match watcher.metrics.polls.get("ok") {
+        0 => (StatusCode::SERVICE_UNAVAILABLE, "nothing could be listed yet\n"),
+        _ => (StatusCode::OK, "ok\n"),
     }
 }
 

@@ -30,7 +30,7 @@ pub const DEFAULT_CONTAINERD_ADDRESS: &str = "/run/containerd/containerd.sock";
 /// The namespace of containerd that Docker uses.
 pub const DOCKER_NAMESPACE: &str = "moby";
 /// The kubelet never saves or pushes an image, so those in its namespace have no use for their layers.
-const KUBERNETES_NAMESPACE: &str = "k8s.io";
+pub(crate) const KUBERNETES_NAMESPACE: &str = "k8s.io";
 
 /// The daemon's settings. `docs/configuration.md` describes each.
 #[derive(Clone, Debug, Deserialize)]

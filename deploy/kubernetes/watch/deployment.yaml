@@ -34,6 +34,10 @@ spec:
               valueFrom:
                 secretKeyRef: {name: lazuli-watch, key: secret, optional: true}
           ports: [{name: http, containerPort: 9747}]
+          # It is ready once it could list the registry, so `helm install --wait` fails with a wrong login.
+          readinessProbe:
+            httpGet: {path: /readyz, port: http}
+            periodSeconds: 3
           livenessProbe:
             httpGet: {path: /healthz, port: http}
             periodSeconds: 30

@@ -73,6 +73,12 @@ e2e! {
         cluster.await_pod("waiting", &app, 1);
         assert_eq!(object("node node1")["spec"]["taints"], json!([{ "key": "other", "value": "kept", "effect": "PreferNoSchedule" }]));
 
+        cluster.on("node1", "systemctl stop lazuli lazuli.socket lazuli-snapshotter.socket");
+        eventually("the node is tainted again", || cluster.is_tainted("node1"));
+        assert_contains(cluster.condition("node1")["message"].as_str().unwrap(), "was stopped on the node");
+        cluster.on("node1", "systemctl start lazuli");
+        eventually("the taint is lifted", || !cluster.is_tainted("node1"));
+
         // An intruder in the controller's pod.
         let user = "--as system:serviceaccount:lazuli:lazuli-controller";
         let patch = |change: &serde_json::Value| {

@@ -38,6 +38,7 @@ fn is_recorded(cluster: &Cluster, name: &str) -> Option<bool> {
 fn check_the_pod_shows_all_and_changes_nothing(cluster: &Cluster) {
     assert_contains(&kubectl(&format!("logs {}", cluster.name_of_pod_on("node1"))), "INFO ready frontend=");
     assert_contains(&kubectl("-n lazuli exec daemonset/lazuli -- lazuli ls"), &format!("{PRIVATE}/app:latest"));
+    assert_contains(&cluster.lazuli("node1", "ls"), "it was on the node before Lazuli");
     assert_contains(&cluster.lazuli("node1", "status"), "/var/lib/lazuli");
     let findings = cluster.lazuli("node1", "doctor");
     assert_contains(&findings, "has the snapshotter lazuli");
@@ -95,7 +96,7 @@ e2e! {
 
         let said = shell("helm uninstall lazuli --namespace lazuli 2>&1");
         assert_contains(&said, "node2: new pods do not use Lazuli");
-        assert_contains(&said, "pod default/second");
+        assert!(said.contains("pod default/second") && !said.contains("pod lazuli/"), "{said}");
         cluster.registry(&["stop", "private"]);
         assert_eq!(kubectl("exec second -- sha256sum /data/7").trim(), second.sum(7));
         kubectl("delete pods --all");

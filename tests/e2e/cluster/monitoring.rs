@@ -1,9 +1,10 @@
 //! The chart's rules and dashboard, against a real Prometheus.
 
 use std::process::Command;
+use std::time::Duration;
 
-use lazuli_tests::cluster::{Cluster, PRIVATE, object};
-use lazuli_tests::process::{Running, eventually, shell};
+use lazuli_tests::cluster::{Cluster, PRIVATE, kubectl, object, try_kubectl};
+use lazuli_tests::process::{Running, eventually, shell, throughout};
 use serde_json::{Value, json};
 
 use super::is_recorded;
@@ -48,7 +49,14 @@ e2e! {
     fn every_query_of_the_rules_and_the_dashboard_finds_its_series() {
         let cluster = Cluster::with_nodes(&["node1"]);
         let app = cluster.push(PRIVATE, "app");
-        cluster.install("--set monitoring.dashboard=true", &["node1"]);
+        cluster.install("--set registry.password=wrong", &["node1"]);
+        let is_ready = || object("-n lazuli deployment lazuli-watch")["status"]["readyReplicas"] == 1;
+        eventually("the login is refused", || try_kubectl("-n lazuli logs deployment/lazuli-watch").is_some_and(|log| log.contains("unlisted")));
+        throughout(Duration::from_secs(5), "the watcher is not ready", || !is_ready());
+        cluster.helm("upgrade", "--set monitoring.dashboard=true --wait");
+        assert!(is_ready());
+        eventually("the first watcher has gone", || kubectl("-n lazuli get pods -o name").matches("lazuli-watch").count() == 1);
+
         let rendered = cluster.helm("template", "--set monitoring.rules=true --set monitoring.serviceMonitor=true -s templates/monitoring.yaml");
         let objects = Vec::from_iter(rendered.split("---\n").filter_map(|text| serde_norway::from_str::<Value>(text).ok()));
         let of_kind = |kind: &str| objects.iter().find(|object| object["kind"] == kind).unwrap();

@@ -51,7 +51,7 @@ e2e! {
 
         for (setting, complaint) in [("read_dedline=1s", "unknown field `read_dedline`"), ("frontend=fscache", "cannot use the frontend fscache")] {
             set(setting);
-            await_failure(&cluster, complaint);
+            assert!(!await_failure(&cluster, complaint).contains("/proc/"));
             assert_eq!((files(), daemon()), (original.clone(), restored.clone()));
         }
 

@@ -125,7 +125,12 @@ impl Supervisor<'_> {
         };
         let (since, time) = *self.down_since.get_or_insert(asked_at);
         if since.elapsed() >= GRACE && self.outage.is_none() {
-            let cause = systemd::last_error(DAEMON, time).unwrap_or_else(|| error.to_string());
+            let is_stopped = systemd::systemctl(&["show", "--value", "--property=ActiveState", DAEMON])
+                .is_ok_and(|state| state == "inactive");
+            let cause = match is_stopped {
+                true => "the service lazuli was stopped on the node, until `systemctl start lazuli` or a reboot".into(),
+                false => systemd::last_error(DAEMON, time).unwrap_or_else(|| error.to_string()),
+            };
             let cause = Failure::of(&anyhow::anyhow!(cause)).problem();
             eprintln!("warning: Lazuli cannot serve, so this node is to take no new pods: {cause}");
             self.outage = Some(cause);
@@ -186,8 +191,11 @@ impl Supervisor<'_> {
     }
 
     fn note_waiting_for(&mut self, containers: &str) {
-        let names = Vec::from_iter(containers.lines().skip(1).map(|line| line.trim().trim_start_matches("k8s.io: ")));
-        let message = format!("new pods do not use Lazuli, which goes when these have gone: {}", names.join(", "));
+        let mut names =
+            Vec::from_iter(containers.lines().skip(1).map(|line| line.trim().trim_start_matches("k8s.io: ")));
+        names.retain(|name| !leave::is_our_pod(name));
+        let names = if names.is_empty() { "its own pods".into() } else { names.join(", ") };
+        let message = format!("new pods do not use Lazuli, which goes when these have gone: {names}");
         self.uninstalling = Some(Condition::new(reason::UNINSTALLING, &message));
     }
 

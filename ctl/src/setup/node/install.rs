@@ -149,12 +149,10 @@ async fn withdraw_request_to_uninstall(context: &Context) {
 
 /// The CRI measures only the containers of its present snapshotter.
 async fn warn_of_earlier_pods(context: &Context, layout: &Layout) -> Result<()> {
-    let own = std::env::var(POD_UID).ok();
     let mut containers = leave::list_containers(&layout.address, CRI_NAMESPACE).await?;
-    containers.retain(|container| {
-        container.snapshotter != "lazuli" && container.labels.get("io.kubernetes.pod.uid") != own.as_ref()
-    });
-    let pods = Vec::from_iter(BTreeSet::from_iter(containers.iter().filter_map(leave::pod_of)));
+    containers.retain(|container| container.snapshotter != "lazuli");
+    let mut pods = Vec::from_iter(BTreeSet::from_iter(containers.iter().filter_map(leave::pod_of)));
+    pods.retain(|pod| !leave::is_our_pod(pod));
     if !pods.is_empty() {
         let more = if pods.len() > NAMED_PODS { ", and others" } else { "" };
         context.output.warn(Some(&format!(

@@ -16,6 +16,7 @@ use tonic::Streaming;
 
 use super::listed::{self, Contents, Listed};
 use crate::catalog::{Catalog, Identity, Image, Layer, LayerSet, Location, Notes};
+use crate::config::KUBERNETES_NAMESPACE;
 use crate::containerd::Containerd;
 use crate::containerd::proto::Subscribe;
 use crate::node::{Pulled, PulledImages};
@@ -31,6 +32,8 @@ const RECONNECT_PAUSE: Duration = Duration::from_secs(2);
 /// A pull stores several blobs in a row, and a start may follow. The images are listed once none has come for this long.
 const CONTENT_LULL: Duration = Duration::from_secs(1);
 const NOT_ASKED: &str = "the client downloaded the layers before unpacking them; use `lazuli pull`";
+/// The kubelet always asks, so such an image was not pulled onto Lazuli.
+const FROM_BEFORE: &str = "it was on the node before Lazuli, or was imported";
 const LOCAL: &str = "it is local: it was built, committed or imported on this machine";
 
 /// Where each diff ID was pulled from, apart from the pull that made its snapshot.
@@ -248,7 +251,8 @@ impl Tracker {
                 self.note(record, |notes| notes.needs_secret = true);
             }
             let top = chain.last()?;
-            let reason = top.fallback.as_deref().unwrap_or(NOT_ASKED);
+            let not_asked = if namespace == KUBERNETES_NAMESPACE { FROM_BEFORE } else { NOT_ASKED };
+            let reason = top.fallback.as_deref().unwrap_or(not_asked);
             Some(Pulled {
                 namespace: namespace.into(),
                 manifest,

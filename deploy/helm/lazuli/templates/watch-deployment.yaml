@@ -14,6 +14,8 @@ spec:
     metadata:
       labels: {app.kubernetes.io/name: lazuli-watch}
       annotations:
+        # A new login or authority then takes effect at once. A checksum would tell something of the password.
+        lazuli.io/revision: {{ .Release.Revision | quote }}
         prometheus.io/scrape: "true"
         prometheus.io/port: "9747"
     spec:
@@ -44,6 +46,10 @@ spec:
             - {{ toJson . }}
             {{- end }}
           ports: [{name: http, containerPort: 9747}]
+          # It is ready once it could list the registry, so `helm install --wait` fails with a wrong login.
+          readinessProbe:
+            httpGet: {path: /readyz, port: http}
+            periodSeconds: 3
           livenessProbe:
             httpGet: {path: /healthz, port: http}
             periodSeconds: 30
