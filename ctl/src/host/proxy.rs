@@ -19,9 +19,12 @@ impl Proxies {
         processes::environment(pid).map(|variables| Self::among(&variables))
     }
 
-    /// Those of the containerd that listens at `address`. `None` if none does.
+    /// Those of the containerd that listens at `address`. `None` if none does, or if systemd listens in its place.
     pub fn of_containerd(address: &Path) -> Option<Self> {
         let server = rustix::net::sockopt::socket_peercred(UnixStream::connect(address).ok()?).ok()?;
+        if server.pid.is_init() {
+            return None;
+        }
         Self::of_process(server.pid.as_raw_pid().try_into().ok()?)
     }
 

@@ -92,7 +92,7 @@ async fn plan(context: &Context, layout: &Layout, arguments: SetupNode) -> Resul
     }
 
     let from = arguments.from.map_or_else(|| std::env::current_exe().map(|own| own.with_file_name("")), Ok)?;
-    let proxies = Proxies::of_containerd(&layout.address).context("containerd does not answer")?.file();
+    let proxies = Proxies::of_process(layout.pid).context("containerd has just ended")?.file();
     Ok((service::changes(&from, Settings { config, proxies, certs }, &lazuli.root)?, lazuli))
 }
 

@@ -37,6 +37,8 @@ pub enum Stage {
 
 pub struct Layout {
     pub unit: &'static str,
+    /// containerd's process when the node was examined.
+    pub pid: u32,
     pub containerd: Installation,
     pub address: PathBuf,
     pub root: PathBuf,
@@ -55,6 +57,7 @@ impl Layout {
                 let containerd = Installation { program, config_file: rancher.generated_file() };
                 return Ok(Self {
                     unit,
+                    pid: process.pid,
                     containerd,
                     address: rancher.address(),
                     root: rancher.root(),
@@ -69,7 +72,15 @@ impl Layout {
             let address = address.context("cannot tell containerd's address")?;
             let root = process.flag(&["--root"]).or_else(|| Some(dump.get("root")?.as_str()?.into()));
             let root = root.context("cannot tell containerd's root")?;
-            return Ok(Self { unit, containerd, address, root, hosts_dirs: check::hosts_dirs(&dump), rancher: None });
+            return Ok(Self {
+                unit,
+                pid: process.pid,
+                containerd,
+                address,
+                root,
+                hosts_dirs: check::hosts_dirs(&dump),
+                rancher: None,
+            });
         }
         bail!("no containerd runs under {}", UNITS.map(|(unit, _)| unit).join(", "))
     }
