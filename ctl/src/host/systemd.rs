@@ -33,8 +33,12 @@ pub fn main_pid(unit: &str) -> Result<Option<u32>> {
 /// The process of this name that is a service's main one, or a child of that. A name alone proves nothing, since any
 /// container can choose its own.
 pub fn process_of(unit: &str, name: &str) -> Result<Option<Process>> {
+    let candidates = processes::named(name);
+    if candidates.is_empty() {
+        return Ok(None);
+    }
     let Some(main) = main_pid(unit)? else { return Ok(None) };
-    Ok(processes::named(name).into_iter().find(|process| [process.pid, process.parent].contains(&main)))
+    Ok(candidates.into_iter().find(|process| [process.pid, process.parent].contains(&main)))
 }
 
 /// The last error with which one of our services has ended after `time`, as one line.

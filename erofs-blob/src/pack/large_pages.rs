@@ -6,13 +6,25 @@
 use std::ops::Range;
 
 use super::Run;
-use super::layout::{PageSets, Tables, page_sets};
+use super::layout::{Layout, PageSets, Tables, first_uses, page_sets, room_for_gaps};
 
 /// The larger page sizes of arm64, in our pages.
-pub const LARGE_PAGES: [u32; 2] = [4, 16];
+const LARGE_PAGES: [u32; 2] = [4, 16];
+
+impl Layout<'_> {
+    /// Adds, as the last spare pages, what the same start reads on kernels with pages of 16 KiB, and then of 64 KiB.
+    pub fn for_large_pages(mut self) -> Self {
+        let read = [self.recorded.concat(), self.long_runs.clone()].concat();
+        for size in LARGE_PAGES {
+            let present = [&read[..], &self.spare].concat();
+            self.spare.extend(first_uses(in_large_pages(&read, self.tables, size), &present, self.tables));
+        }
+        self
+    }
+}
 
 /// The pages that a kernel asks for in place of `runs`, if each of its own has `size` of ours.
-pub fn in_large_pages(runs: &[Run], tables: &Tables, size: u32) -> Vec<Run> {
+fn in_large_pages(runs: &[Run], tables: &Tables, size: u32) -> Vec<Run> {
     let mut widened = Vec::new();
     for &Run { blob, ref pages } in runs {
         let Some(table) = tables.get(&blob) else { continue };
@@ -38,7 +50,7 @@ fn aligned(pages: &Range<u32>, whole: &Range<u32>, size: u32) -> Range<u32> {
 /// How many of a pack's `runs` are of use to a kernel with pages of `size` of ours. The first `recorded` always are, and
 /// so are the spare ones that fill small gaps. `read` is all that the recorded start read.
 pub fn useful_runs(runs: &[Run], recorded: usize, read: &[Run], tables: &Tables, size: u32) -> usize {
-    let mut room = Some(super::layout::room_for_gaps(&runs[..recorded]));
+    let mut room = Some(room_for_gaps(&runs[..recorded]));
     let gaps = runs[recorded..].iter().take_while(|run| {
         room = room.and_then(|room| room.checked_sub(run.pages.len()));
         room.is_some()

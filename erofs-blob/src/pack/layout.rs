@@ -6,7 +6,6 @@ use std::sync::Arc;
 
 use rangemap::RangeSet;
 
-use super::large_pages::{LARGE_PAGES, in_large_pages};
 use super::{Run, in_frames, write_in_frames, write_long_runs};
 use crate::{Hash, Pages, Result, Span, Table, byte_offset};
 
@@ -29,11 +28,11 @@ pub type PageSets = HashMap<Hash, RangeSet<u32>>;
 
 /// What a pack is to hold, and in which order.
 pub struct Layout<'a> {
-    tables: &'a Tables,
-    long_runs: Vec<Run>,
+    pub(super) tables: &'a Tables,
+    pub(super) long_runs: Vec<Run>,
     /// In frames.
-    recorded: Vec<Vec<Run>>,
-    spare: Vec<Run>,
+    pub(super) recorded: Vec<Vec<Run>>,
+    pub(super) spare: Vec<Run>,
 }
 
 impl<'a> Layout<'a> {
@@ -44,16 +43,6 @@ impl<'a> Layout<'a> {
         let recorded = first_uses(requests, &long_runs, tables);
         let spare = first_uses(small_gaps(&recorded, tables), &[], tables);
         Self { tables, long_runs, recorded: frames(recorded, &page_sets(changed)), spare }
-    }
-
-    /// Adds, as the last spare pages, what the same start reads on kernels with pages of 16 KiB, and then of 64 KiB.
-    pub fn for_large_pages(mut self) -> Self {
-        let read = [self.recorded.concat(), self.long_runs.clone()].concat();
-        for size in LARGE_PAGES {
-            let present = [&read[..], &self.spare].concat();
-            self.spare.extend(first_uses(in_large_pages(&read, self.tables, size), &present, self.tables));
-        }
-        self
     }
 
     /// The pages that [`Layout::write`] reads. A run comes with the hashes of the rest of its span, so they are whole spans.
@@ -162,7 +151,7 @@ pub(super) fn room_for_gaps(recorded: &[Run]) -> usize {
 }
 
 /// Each page that is not `listed` once, in runs that lie within one span.
-fn first_uses(requests: Vec<Run>, listed: &[Run], tables: &Tables) -> Vec<Run> {
+pub(super) fn first_uses(requests: Vec<Run>, listed: &[Run], tables: &Tables) -> Vec<Run> {
     let (mut seen, mut runs) = (page_sets(listed), Vec::<Run>::new());
     for Run { blob, pages } in requests {
         let Some(table) = tables.get(&blob) else { continue };
