@@ -366,7 +366,9 @@ e2e! {
 
     fn the_snapshotter_streams_the_pack_from_the_pull_on() {
         let node = crate::snapshotter::Node::with("");
-        let reference = recordable(&node.registry, &Files::new(3, 16, 400_001));
+        // This client names no port, so the daemon tries each that a running command names, those of other tests too. Their
+        // registries must not have the same image, with a pack of their own.
+        let reference = recordable(&node.registry, &Files::new(u64::from(node.registry.port), 16, 400_001));
         let pack_bytes = node.daemon.run(&["record", &reference])["pack_bytes"].as_u64().unwrap();
         node.containerd.pull_like_nerdctl(&reference);
         assert_eq!(node.daemon.await_metric("fetched_bytes_total{cause=\"pack\"}", pack_bytes), pack_bytes);
