@@ -75,9 +75,11 @@ e2e! {
         assert_contains(&fail(daemon.cli().args(["pull", &registry.name("app"), "-a", "/nonexistent"])), "check --address");
     }
 
-    fn the_cluster_configuration_culls_before_the_kubelet_evicts() {
-        let cache = lazulid::config::Config::load(Some(&checkout("deploy/kubernetes/base/config.toml"))).unwrap().cache;
-        assert!(cache.bcull.0 > 15 && cache.fcull.0 > 5);
+    /// The installer sets them above the kubelet's lines, which its own tests and the cluster's check.
+    fn the_cluster_configuration_leaves_the_limits_of_the_cache_to_the_installer() {
+        let config = lazulid::config::Config::load(Some(&checkout("deploy/kubernetes/base/config.toml"))).unwrap();
+        let usual = lazulid::config::Cache::default();
+        assert!(config.trust.is_some() && config.cache.bcull == usual.bcull && config.cache.fcull == usual.fcull);
     }
 
     fn the_shipped_configuration_loads_with_every_key_set() {

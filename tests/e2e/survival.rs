@@ -117,7 +117,8 @@ e2e! {
     }
 
     fn a_reader_outlasts_a_failing_prefetch() {
-        let (served, daemon) = (Served::default(), Daemon::start());
+        // At this level no repeated line is left out.
+        let (served, daemon) = (Served::default(), Daemon::with("log.level = 'debug'"));
         let root = daemon.mount(&served.reference);
         served.proxy.take();
         served.proxy.spoil_all(Fault::status(404));

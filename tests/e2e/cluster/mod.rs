@@ -4,7 +4,7 @@ mod failures;
 mod installing;
 mod logins;
 mod monitoring;
-mod upgrades;
+mod undoing;
 
 use std::process::Command;
 
