@@ -13,6 +13,7 @@ use reqwest::{Method, Response};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use crate::lines::Lines;
 use crate::output::Output;
 
 /// How the daemon's absence is reported, by this client and by the keeper.
@@ -50,21 +51,18 @@ impl Daemon {
         body: &impl Serialize,
         bar: ProgressBar,
     ) -> Result<T> {
-        let (mut response, mut pending) = (self.send(Method::POST, route, body).await?, Vec::new());
-        while let Ok(Some(chunk)) = response.chunk().await {
-            pending.extend(chunk);
-            while let Some(end) = pending.iter().position(|&byte| byte == b'\n') {
-                let mut line: serde_json::Value = serde_json::from_slice(pending.drain(..=end).as_slice())?;
-                if let Some(done) = line.get_mut("done") {
-                    return Ok(serde_json::from_value(done.take())?);
+        let mut lines = Lines::new(self.send(Method::POST, route, body).await?);
+        while let Ok(Some(line)) = lines.next().await {
+            let mut line: serde_json::Value = serde_json::from_slice(&line)?;
+            if let Some(done) = line.get_mut("done") {
+                return Ok(serde_json::from_value(done.take())?);
+            }
+            match serde_json::from_value(line)? {
+                Event::Progress(progress) | Event::Done(progress) => {
+                    bar.set_length(progress.total_bytes);
+                    bar.set_position(progress.cached_bytes);
                 }
-                match serde_json::from_value(line)? {
-                    Event::Progress(progress) | Event::Done(progress) => {
-                        bar.set_length(progress.total_bytes);
-                        bar.set_position(progress.cached_bytes);
-                    }
-                    Event::Error(message) => bail!(message),
-                }
+                Event::Error(message) => bail!(message),
             }
         }
         bail!("the daemon stopped meanwhile; hint: run the command again to fetch the rest")

@@ -23,6 +23,7 @@ mod indexer;
 mod interrupt;
 mod kubernetes;
 mod lease;
+mod lines;
 mod manual;
 mod node;
 mod output;

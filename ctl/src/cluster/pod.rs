@@ -15,6 +15,7 @@ use serde_json::Value;
 use super::complaint::Complaint;
 use crate::arguments::ClusterPod;
 use crate::context::Context;
+use crate::lines::Lines;
 use crate::record::from_node;
 use crate::watch::learn::{self, Offer};
 
@@ -51,24 +52,21 @@ async fn print_log(context: &Context) -> Infallible {
 /// Goes on until the agent restarts. `cursor` is the journal's name for the last line that was printed.
 async fn print_log_after(context: &Context, cursor: &mut Option<String>) -> Result<()> {
     let route = cursor.as_ref().map_or("/v1/log".into(), |cursor| format!("/v1/log/{cursor}"));
-    let Ok(mut response) = context.daemon.send(Method::GET, &route, &()).await else {
+    let Ok(response) = context.daemon.send(Method::GET, &route, &()).await else {
         bail!("the service lazuli-agent does not answer");
     };
-    let mut pending = Vec::new();
-    while let Ok(Some(chunk)) = response.chunk().await {
-        pending.extend(chunk);
-        while let Some(end) = pending.iter().position(|&byte| byte == b'\n') {
-            let mut entry: Value = serde_json::from_slice(pending.drain(..=end).as_slice())?;
-            *cursor = entry["__CURSOR"].as_str().map(String::from);
-            // The journal gives a message that is not plain text as a list of bytes.
-            let message = match entry["MESSAGE"].take() {
-                Value::String(text) => text,
-                bytes => text::escape(&String::from_utf8_lossy(
-                    &serde_json::from_value::<Vec<u8>>(bytes).unwrap_or_default(),
-                )),
-            };
-            writeln!(std::io::stdout(), "{message}")?;
-        }
+    let mut lines = Lines::new(response);
+    while let Ok(Some(line)) = lines.next().await {
+        let mut entry: Value = serde_json::from_slice(&line)?;
+        *cursor = entry["__CURSOR"].as_str().map(String::from);
+        // The journal gives a message that is not plain text as a list of bytes.
+        let message = match entry["MESSAGE"].take() {
+            Value::String(text) => text,
+            bytes => {
+                text::escape(&String::from_utf8_lossy(&serde_json::from_value::<Vec<u8>>(bytes).unwrap_or_default()))
+            }
+        };
+        writeln!(std::io::stdout(), "{message}")?;
     }
     Ok(())
 }

@@ -12,6 +12,7 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use super::kubeconfig::Access;
+use crate::lines::Lines;
 
 /// Certificates and tokens are rotated, so they are read again after this long.
 const SESSION_TIME: Duration = Duration::from_secs(300);
@@ -75,7 +76,7 @@ impl Api {
         let seconds = WATCH_TIME.as_secs();
         let path = format!("{path}?watch=true&resourceVersion=0&timeoutSeconds={seconds}&fieldSelector={fields}");
         let response = self.send(Method::GET, &path, None, WATCH_TIME + REQUEST_TIMEOUT).await?;
-        Ok(Watch { response, pending: Vec::new() })
+        Ok(Watch(Lines::new(response)))
     }
 
     async fn send(
@@ -143,27 +144,19 @@ fn http_client(access: &Access) -> Result<reqwest::Client> {
     Ok(builder.build()?)
 }
 
-pub struct Watch {
-    response: Response,
-    pending: Vec<u8>,
-}
+pub struct Watch(Lines);
 
 impl Watch {
     /// The next object that was added or changed. `None` when the watch has ended.
     pub async fn next<T: DeserializeOwned>(&mut self) -> Result<Option<T>> {
-        loop {
-            while let Some(end) = self.pending.iter().position(|&byte| byte == b'\n') {
-                let mut event: Value = serde_json::from_slice(self.pending.drain(..=end).as_slice())?;
-                match event["type"].as_str() {
-                    Some("ADDED" | "MODIFIED") => return Ok(Some(serde_json::from_value(event["object"].take())?)),
-                    Some("ERROR") => bail!("the watch has failed: {}", event["object"]["message"]),
-                    _ => {}
-                }
-            }
-            match self.response.chunk().await.map_err(reqwest::Error::without_url)? {
-                Some(chunk) => self.pending.extend(chunk),
-                None => return Ok(None),
+        while let Some(line) = self.0.next().await.map_err(reqwest::Error::without_url)? {
+            let mut event: Value = serde_json::from_slice(&line)?;
+            match event["type"].as_str() {
+                Some("ADDED" | "MODIFIED") => return Ok(Some(serde_json::from_value(event["object"].take())?)),
+                Some("ERROR") => bail!("the watch has failed: {}", event["object"]["message"]),
+                _ => {}
             }
         }
+        Ok(None)
     }
 }
