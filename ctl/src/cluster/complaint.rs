@@ -10,7 +10,9 @@ pub struct Complaint(Option<String>);
 impl Complaint {
     pub fn unless_ok<T>(&mut self, outcome: Result<T>) -> Option<T> {
         let message = outcome.as_ref().err().map(|error| Failure::of(error).one_line());
-        if let Some(message) = message.as_ref().filter(|_| message != self.0) {
+        if message != self.0
+            && let Some(message) = &message
+        {
             eprintln!("warning: {message}");
         }
         self.0 = message;

@@ -1,6 +1,6 @@
 //! Keeps each node's taint in step with the condition that its agent reports.
 //!
-//! It stores nothing, and every change is conditional on the node's version, so any number may run at once.
+//! The controller stores nothing, and every change is conditional on the node's version, so several may run at once.
 
 use std::time::Duration;
 
@@ -25,7 +25,7 @@ pub async fn run() -> Result<()> {
     }
 }
 
-/// One node that cannot be changed must not keep the others waiting.
+/// A node that cannot be changed must not keep the others waiting.
 async fn follow(api: &Api) -> Result<()> {
     let mut nodes = api.watch(NODES, "").await.context("cannot watch the nodes")?;
     let failure = loop {

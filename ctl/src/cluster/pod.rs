@@ -103,7 +103,9 @@ impl Offerer<'_> {
             again.is_none_or(|time| Instant::now() < time) && worthwhile.iter().any(|own| own.to_string() == *name)
         });
         for reference in &worthwhile {
-            if let Some(digest) = reference.digest.filter(|_| !self.declined.contains_key(&reference.to_string())) {
+            if let Some(digest) = reference.digest
+                && !self.declined.contains_key(&reference.to_string())
+            {
                 self.offer(reference, digest, secret).await?;
             }
         }

@@ -19,7 +19,7 @@ impl Proxies {
         processes::environment(pid).map(|variables| Self::among(&variables))
     }
 
-    /// Those of the containerd that listens at `address`. `None` if none does, or if systemd listens in its place.
+    /// The settings of the containerd at `address`. `None` if nothing listens there, or only systemd.
     pub fn of_containerd(address: &Path) -> Option<Self> {
         let server = rustix::net::sockopt::socket_peercred(UnixStream::connect(address).ok()?).ok()?;
         if server.pid.is_init() {

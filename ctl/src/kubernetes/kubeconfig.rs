@@ -13,7 +13,7 @@ use crate::host::proxy::Proxies;
 const SERVICE_ACCOUNT: &str = "/var/run/secrets/kubernetes.io/serviceaccount";
 const PLUGIN_TIMEOUT: Duration = Duration::from_secs(15);
 
-/// It holds secrets, so it has no `Debug`.
+/// The token and the key are secrets, so this type has no `Debug`.
 #[derive(Default)]
 pub struct Access {
     pub server: String,
@@ -69,7 +69,7 @@ impl Access {
         let mut access = Self {
             server: cluster["server"].as_str().with_context(|| lacks("server"))?.trim_end_matches('/').into(),
             proxy: own_proxy.clone().or_else(|| proxies.get("HTTPS_PROXY")),
-            no_proxy: proxies.get("NO_PROXY").filter(|_| own_proxy.is_none()),
+            no_proxy: if own_proxy.is_some() { None } else { proxies.get("NO_PROXY") },
             authorities: data(cluster, "certificate-authority", &directory)?,
             skips_verification: cluster["insecure-skip-tls-verify"] == true,
             identity: certificate.zip(key).map(|(certificate, key)| identity(&certificate, &key)),

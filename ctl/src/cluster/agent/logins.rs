@@ -39,7 +39,7 @@ struct Finder {
 }
 
 struct Listing {
-    /// It also serves those who asked before this.
+    /// A question that came before this time is answered from this listing.
     good_until: Instant,
     pods: Result<(Arc<OwnNode>, Arc<[Pod]>), String>,
 }

@@ -1,6 +1,6 @@
 //! A node's agent: the service `lazuli-agent`, beside the daemon.
 //!
-//! It is no pod, because it is needed most when no pod can start: after a reboot, and when the daemon is down.
+//! The agent is no pod, because it is needed most when no pod can start: after a reboot, and when the daemon is down.
 //!
 //! | Module | Job |
 //! |---|---|

@@ -113,8 +113,10 @@ async fn check_frontend(context: &Context, lazuli: &Config) -> Result<()> {
 
 /// The kubelet runs a failed installer again and again, and each attempt would stop the node's daemon for some seconds.
 async fn upgrade_once(files: &[Wanted], lazuli: &Config) -> Result<()> {
-    let pod = std::env::var(POD_UID).ok().filter(|_| service::has_daemon() && !files.is_empty());
-    let Some(pod) = pod else { return service::install(files, lazuli).await };
+    let pod = match std::env::var(POD_UID) {
+        Ok(pod) if service::has_daemon() && !files.is_empty() => pod,
+        _ => return service::install(files, lazuli).await,
+    };
     let contents = files.iter().map(|file| Digest::of(file.contents.as_deref().unwrap_or_default()).hex());
     let key = format!("{}\n", Digest::of(format!("{pod}{}", String::from_iter(contents)).as_bytes()));
     if let Some(why) = std::fs::read_to_string(FAILED_UPGRADE).unwrap_or_default().strip_prefix(&key) {

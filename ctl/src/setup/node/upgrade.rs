@@ -77,7 +77,7 @@ impl Upgrade {
         self.added.iter().any(|own| own == path)
     }
 
-    /// It can be repeated, until [`Upgrade::end`].
+    /// Puts the old files back. The call can be repeated until [`Upgrade::end`].
     pub fn put_back(&self) -> Result<()> {
         for path in self.replaced.iter().filter(|path| backup(path).symlink_metadata().is_ok()) {
             std::fs::rename(backup(path), path).with_context(|| format!("cannot put {} back", path.display()))?;
