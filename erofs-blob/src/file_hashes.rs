@@ -6,10 +6,11 @@ use std::fmt;
 use std::ops::Range;
 use std::str::FromStr;
 
+use sha2::{Digest, Sha256};
 use zerocopy::big_endian::U64;
 use zerocopy::{FromBytes, IntoBytes};
 
-use crate::{Error, FORMAT_VERSION, Hash, Result, Table};
+use crate::{Error, FORMAT_VERSION, Hash, PAGE_SIZE, Result, Table};
 
 const MAGIC: [u8; 8] = *b"LAZULIFH";
 /// A longer sample is cut off.
@@ -55,6 +56,22 @@ impl FileHashes {
     pub fn page(&self, table: &Table, page: u32) -> FilePage {
         let extent = table.extent_of(page);
         FilePage { file: self.0[extent], page: page - table.extents()[extent].first_page }
+    }
+}
+
+/// Computes a [`FileHash`] from a file's pages in a data blob.
+#[derive(Default)]
+pub struct FileHasher(Sha256);
+
+impl FileHasher {
+    /// Takes the next whole pages.
+    pub fn update(&mut self, pages: &[u8]) {
+        pages.chunks(PAGE_SIZE).for_each(|page| self.0.update(Hash::of(page).0));
+    }
+
+    /// The hash of the file.
+    pub fn finish(self) -> FileHash {
+        shorten(Hash::finish(self.0))
     }
 }
 

@@ -1,6 +1,7 @@
 //! Lazuli's formats, with no network and no mounts. `docs/format.md` specifies them.
 //!
 //! - [`scan()`] reads a layer once and yields its entries and its [`Table`].
+//! - [`extract`] does so for a layer that has no index, and writes its data blob instead of a table.
 //! - [`Tree::unpack`] applies the entries as containerd would, and [`Tree::to_erofs`] writes them as EROFS metadata.
 //! - [`LayerIndex`] is the table and the metadata as they are published.
 //! - [`FileHashes`] let a node find a layer's files in other layers.
@@ -26,11 +27,11 @@ pub use codec::Compression;
 pub use decode::SpanDecoder;
 pub use erofs::{is_mountable, set_uuid};
 pub use error::{Error, Result};
-pub use file_hashes::{FileHash, FileHashes, FilePage, Sample};
+pub use file_hashes::{FileHash, FileHasher, FileHashes, FilePage, Sample};
 pub use hash::Hash;
 pub use index::{DecodedSize, LayerIndex};
 pub use pages::{PAGE_SIZE, Pages, byte_offset, page_range};
-pub use scan::{Scan, scan, scan_with_hashes};
+pub use scan::{Extracted, Scan, extract, scan, scan_with_hashes};
 pub use table::{Extent, Layer, Restart, Segment, Span, Table};
 pub use tree::{Content, Files, Found, Node, NodeId, Stack, Tree};
 

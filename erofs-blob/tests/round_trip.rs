@@ -284,6 +284,50 @@ fn each_page_of_a_file_leads_back_to_one_of_its_paths() {
     }
 }
 
+/// The data blob that extraction writes, and what it says of it.
+fn extracted(blob: &[u8]) -> erofs_blob::Result<(Vec<u8>, erofs_blob::Extracted)> {
+    let mut data = Vec::new();
+    let extracted = erofs_blob::extract(blob.len() as u64, blob, |first_page, pages| {
+        assert!(data.len() <= first_page as usize * PAGE_SIZE && pages.len() % PAGE_SIZE == 0);
+        data.resize(first_page as usize * PAGE_SIZE, 0);
+        data.extend(pages);
+        Ok(())
+    })?;
+    data.resize(extracted.pages as usize * PAGE_SIZE, 0);
+    Ok((data, extracted))
+}
+
+#[test]
+fn extraction_gives_the_blob_the_tree_and_the_file_hashes_that_an_index_does() {
+    for (tar, data) in [sample(), sparse_sample()] {
+        let (scan, hashes) = erofs_blob::scan_with_hashes(layer_of(&tar, &tar), &tar[..], std::io::sink()).unwrap();
+        let erofs =
+            |entries| Tree::unpack(entries, &[]).unwrap().to_erofs(Hash::default(), scan.table.pages()).unwrap();
+        let in_members = tar.chunks(300_001).flat_map(gzip).collect();
+        for blob in [tar.clone(), gzip(&tar), in_members, zstd::encode_all(&tar[..], 1).unwrap()] {
+            let (written, extracted) = extracted(&blob).unwrap();
+            assert_eq!((extracted.diff_id, extracted.tar_size), (Hash::of(&tar), tar.len() as u64));
+            assert!(written == data);
+            let own = Tree::unpack(&extracted.entries, &[]).unwrap().to_erofs(Hash::default(), extracted.pages);
+            assert!(own.unwrap() == erofs(&scan.entries));
+        }
+        for (hash, pages) in hashes.files(&scan.table) {
+            let mut hasher = erofs_blob::FileHasher::default();
+            hasher.update(&data[pages.start as usize * PAGE_SIZE..pages.end as usize * PAGE_SIZE]);
+            assert_eq!(hasher.finish(), hash);
+        }
+    }
+}
+
+#[test]
+fn extraction_fails_with_its_layer_or_its_writer() {
+    let blob = gzip(&sample().0);
+    assert!(extracted(&blob[..blob.len() - 1]).is_err());
+    assert!(erofs_blob::extract(blob.len() as u64 + 1, &blob[..], |_, _| Ok(())).is_err());
+    let full = erofs_blob::extract(blob.len() as u64, &blob[..], |_, _| Err(std::io::ErrorKind::StorageFull.into()));
+    assert!(matches!(full, Err(Error::Io(error)) if error.kind() == std::io::ErrorKind::StorageFull));
+}
+
 #[test]
 fn a_files_hash_depends_on_its_pages_alone() {
     for (tar, data) in [sample(), sparse_sample()] {

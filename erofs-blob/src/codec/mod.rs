@@ -105,6 +105,13 @@ impl Decoder {
         }
     }
 
+    /// From now on a step need not stop where a deflate block ends.
+    pub fn pass_over_blocks(&mut self) {
+        if let Self::Gzip(inflate, _) = self {
+            inflate.stops_at_blocks = false;
+        }
+    }
+
     /// Decodes some input. Given room for output, a step that consumes and produces nothing needs more input.
     pub fn step(&mut self, input: &[u8], output: &mut [u8]) -> Result<Step> {
         match self {

@@ -5,6 +5,7 @@ use std::ops::Range;
 
 use sha2::{Digest, Sha256};
 
+use super::entries::Contents;
 use super::stream::Point;
 use crate::file_hashes::shorten;
 use crate::{
@@ -54,56 +55,6 @@ impl<W: Write> SpanBuilder<W> {
         }
     }
 
-    /// Notes a restart point at the present position. The next page to begin starts a segment there.
-    pub fn offer(&mut self, point: Point) {
-        self.offered = Some(point);
-    }
-
-    /// Begins a file, and returns its first page.
-    pub fn start_extent(&mut self, tar_offset: u64, len: u64) -> Result<u32> {
-        limits::LAYER.check(byte_offset(self.pages) + len)?;
-        self.extents.push(Extent { tar_offset, len, first_page: self.pages });
-        Ok(self.pages)
-    }
-
-    /// Takes the next bytes of the file.
-    pub fn push(&mut self, mut bytes: &[u8], layer_end: u64, ends_file: bool) -> Result<()> {
-        while !bytes.is_empty() {
-            if self.page_len == 0 {
-                self.start_page()?;
-            }
-            let (part, rest) = bytes.split_at(bytes.len().min(PAGE_SIZE - self.page_len));
-            self.page.update(part);
-            self.page_len += part.len();
-            bytes = rest;
-            if self.page_len == PAGE_SIZE || (ends_file && bytes.is_empty()) {
-                self.page.update(&[0; PAGE_SIZE][std::mem::take(&mut self.page_len)..]);
-                let leaf = Hash::finish(std::mem::take(&mut self.page));
-                self.end_page(leaf, layer_end, ends_file && bytes.is_empty());
-            }
-        }
-        Ok(())
-    }
-
-    /// Takes a range of the file that is zeros, and not in the tar stream.
-    pub fn push_hole(&mut self, mut hole: Range<u64>, layer_end: u64, ends_file: bool) -> Result<()> {
-        let file_start = self.extents.last().map_or(0, |extent| byte_offset(extent.first_page));
-        self.holes.push(file_start + hole.start..file_start + hole.end);
-        while !hole.is_empty() {
-            let rest_of_page = PAGE_SIZE - self.page_len;
-            let len = usize::try_from(hole.end - hole.start).map_or(rest_of_page, |len| len.min(rest_of_page));
-            hole.start += len as u64;
-            match Hash::of_zero_pages(1).filter(|_| len == PAGE_SIZE) {
-                Some(leaf) => {
-                    self.start_page()?;
-                    self.end_page(leaf, layer_end, ends_file && hole.is_empty());
-                }
-                None => self.push(&[0; PAGE_SIZE][..len], layer_end, ends_file && hole.is_empty())?,
-            }
-        }
-        Ok(())
-    }
-
     pub fn finish(mut self, layer: Layer, compression: Compression) -> Result<(Table, FileHashes)> {
         self.close_span();
         self.windows.flush()?;
@@ -146,5 +97,54 @@ impl<W: Write> SpanBuilder<W> {
             segment.spans.end = self.spans.len();
             self.leaves.clear();
         }
+    }
+}
+
+impl<W: Write> Contents for SpanBuilder<W> {
+    /// The next page to begin starts a segment there.
+    fn offer(&mut self, point: Point) {
+        self.offered = Some(point);
+    }
+
+    fn start_extent(&mut self, tar_offset: u64, len: u64) -> Result<u32> {
+        limits::LAYER.check(byte_offset(self.pages) + len)?;
+        self.extents.push(Extent { tar_offset, len, first_page: self.pages });
+        Ok(self.pages)
+    }
+
+    fn push(&mut self, mut bytes: &[u8], layer_end: u64, ends_file: bool) -> Result<()> {
+        while !bytes.is_empty() {
+            if self.page_len == 0 {
+                self.start_page()?;
+            }
+            let (part, rest) = bytes.split_at(bytes.len().min(PAGE_SIZE - self.page_len));
+            self.page.update(part);
+            self.page_len += part.len();
+            bytes = rest;
+            if self.page_len == PAGE_SIZE || (ends_file && bytes.is_empty()) {
+                self.page.update(&[0; PAGE_SIZE][std::mem::take(&mut self.page_len)..]);
+                let leaf = Hash::finish(std::mem::take(&mut self.page));
+                self.end_page(leaf, layer_end, ends_file && bytes.is_empty());
+            }
+        }
+        Ok(())
+    }
+
+    fn push_hole(&mut self, mut hole: Range<u64>, layer_end: u64, ends_file: bool) -> Result<()> {
+        let file_start = self.extents.last().map_or(0, |extent| byte_offset(extent.first_page));
+        self.holes.push(file_start + hole.start..file_start + hole.end);
+        while !hole.is_empty() {
+            let rest_of_page = PAGE_SIZE - self.page_len;
+            let len = usize::try_from(hole.end - hole.start).map_or(rest_of_page, |len| len.min(rest_of_page));
+            hole.start += len as u64;
+            match Hash::of_zero_pages(1).filter(|_| len == PAGE_SIZE) {
+                Some(leaf) => {
+                    self.start_page()?;
+                    self.end_page(leaf, layer_end, ends_file && hole.is_empty());
+                }
+                None => self.push(&[0; PAGE_SIZE][..len], layer_end, ends_file && hole.is_empty())?,
+            }
+        }
+        Ok(())
     }
 }

@@ -6,8 +6,8 @@ use std::io::Read;
 
 use sha2::{Digest, Sha256};
 
-use crate::codec::{Boundary, Decoder, window};
-use crate::{Compression, Error, Hash, Layer, PAGE_SIZE, Restart, Result, limits};
+use crate::codec::{Boundary, Decoder, Step, window};
+use crate::{Compression, Error, Hash, PAGE_SIZE, Restart, Result, limits};
 
 /// Compressed bytes between restart points: 4 ms of a slow link, which is what a miss waits for beyond its round trip.
 const SPACING: u64 = 48 << 10;
@@ -40,7 +40,9 @@ pub struct Piece {
 
 pub struct Stream<R> {
     blob: R,
-    layer: Layer,
+    /// The layer's digest, if that is to be checked, and its size.
+    expected: Option<Hash>,
+    size: u64,
     digest: Sha256,
     compression: Compression,
     decoder: Decoder,
@@ -58,10 +60,11 @@ pub struct Stream<R> {
 }
 
 impl<R: Read> Stream<R> {
-    pub fn new(blob: R, layer: Layer) -> Result<Self> {
+    pub fn new(blob: R, expected: Option<Hash>, size: u64) -> Result<Self> {
         let mut stream = Self {
             blob,
-            layer,
+            expected,
+            size,
             digest: Sha256::new(),
             compression: Compression::None,
             decoder: Decoder::Plain,
@@ -90,20 +93,7 @@ impl<R: Read> Stream<R> {
         // The page that straddles a restart point ends the segment before it: a short piece keeps their overlap small.
         let mut bytes = vec![0; if self.pending.is_some() { PAGE_SIZE } else { PIECE_SIZE }];
         loop {
-            self.top_up()?;
-            let step = self.decoder.step(&self.input[self.used..], &mut bytes)?;
-            if step.consumed + step.produced == 0 {
-                return if self.between_frames && self.used == self.input.len() {
-                    Ok(None)
-                } else {
-                    Err(Error::Layer("the compressed stream is cut short".into()))
-                };
-            }
-            self.used += step.consumed;
-            self.tar_offset += step.produced as u64;
-            limits::expansion(self.layer.size).check(self.tar_offset)?;
-            self.between_frames = step.boundary == Some(Boundary::Frame);
-
+            let Some(step) = self.step(&mut bytes)? else { return Ok(None) };
             let restart = if step.produced > 0 { self.pending.take() } else { None };
             if let Some(boundary) = step.boundary {
                 self.consider(boundary)?;
@@ -112,10 +102,42 @@ impl<R: Read> Stream<R> {
                 bytes.truncate(step.produced);
                 // While output is pending, zstd reports the last byte of a frame as unread, though it needed it.
                 let held_back = u64::from(self.compression == Compression::Zstd && !self.between_frames);
-                let layer_end = (self.input_offset + self.used as u64 + held_back).min(self.layer.size);
+                let layer_end = (self.input_offset + self.used as u64 + held_back).min(self.size);
                 return Ok(Some(Piece { bytes, layer_end, restart }));
             }
         }
+    }
+
+    /// Like [`Stream::next`], with pieces of `len` bytes and no restart points. That spares the windows' work, and the
+    /// decoder's stop after each block.
+    pub fn next_without_restarts(&mut self, len: usize) -> Result<Option<Piece>> {
+        self.decoder.pass_over_blocks();
+        let (mut bytes, mut filled) = (vec![0; len], 0);
+        while filled < len
+            && let Some(step) = self.step(&mut bytes[filled..])?
+        {
+            filled += step.produced;
+        }
+        bytes.truncate(filled);
+        Ok((filled > 0).then(|| Piece { bytes, ..Piece::default() }))
+    }
+
+    /// Decodes some input. `None` at the end of the layer.
+    fn step(&mut self, output: &mut [u8]) -> Result<Option<Step>> {
+        self.top_up()?;
+        let step = self.decoder.step(&self.input[self.used..], output)?;
+        if step.consumed + step.produced == 0 {
+            return if self.between_frames && self.used == self.input.len() {
+                Ok(None)
+            } else {
+                Err(Error::Layer("the compressed stream is cut short".into()))
+            };
+        }
+        self.used += step.consumed;
+        self.tar_offset += step.produced as u64;
+        limits::expansion(self.size).check(self.tar_offset)?;
+        self.between_frames = step.boundary == Some(Boundary::Frame);
+        Ok(Some(step))
     }
 
     /// Makes a restart point of a boundary that is far enough from the last one.
@@ -155,14 +177,16 @@ impl<R: Read> Stream<R> {
         self.input_offset += std::mem::take(&mut self.used) as u64;
         let kept = self.input.len();
         (&mut self.blob).take((INPUT_SIZE - kept) as u64).read_to_end(&mut self.input)?;
-        self.digest.update(&self.input[kept..]);
+        if self.expected.is_some() {
+            self.digest.update(&self.input[kept..]);
+        }
         self.input_ended = self.input.len() < INPUT_SIZE;
 
         let size = self.input_offset + self.input.len() as u64;
         let wrong = if self.input_ended {
-            size != self.layer.size || Hash::finish(self.digest.clone()) != self.layer.digest
+            size != self.size || self.expected.is_some_and(|own| own != Hash::finish(self.digest.clone()))
         } else {
-            size > self.layer.size
+            size > self.size
         };
         if wrong {
             return Err(Error::Corrupt("the layer does not match the size and digest in its manifest".into()));
