@@ -81,7 +81,7 @@ pub async fn unpin(context: &Context, reference: Reference) -> Result<()> {
 
 pub async fn list(context: &Context) -> Result<()> {
     let images: Vec<ImageReport> = context.daemon.get("/v1/images").await?;
-    let row = |ImageReport { listed, kept_by, .. }: &ImageReport| {
+    let row = |report @ ImageReport { listed, kept_by, .. }: &ImageReport| {
         let ListedImage { info: image, complete, index_mismatch, reused_bytes, .. } = listed;
         let mut notes =
             Vec::from_iter(index_mismatch.then(|| "FALSE INDEX: remove the image and pull it again".to_owned()));
@@ -89,6 +89,7 @@ pub async fn list(context: &Context) -> Result<()> {
         notes.extend(image.pinned.then(|| "pinned".to_owned()));
         notes.extend((*reused_bytes > 0).then(|| format!("{} reused", size(*reused_bytes))));
         notes.extend(image.mounts.iter().map(|target| format!("on {}", target.display())));
+        notes.extend(unpacking_note(report));
         notes.extend(image.reason.clone());
         notes.extend(start_notes(listed));
         let percent = (image.cached_bytes * 100).checked_div(image.size_bytes).unwrap_or(100);
@@ -111,6 +112,13 @@ pub async fn list(context: &Context) -> Result<()> {
     };
     let head = ["IMAGE", "DIGEST", "LAZY", "SIZE", "CACHED", "KEPT BY", "NOTES"].map(String::from);
     context.output.print(&images, || table([head].into_iter().chain(images.iter().map(row))))
+}
+
+fn unpacking_note(ImageReport { unpacked_by, unpack_refusal, .. }: &ImageReport) -> Option<String> {
+    let why =
+        unpack_refusal.as_ref().map(|reason| format!(" (Lazuli left a layer to it: {reason})")).unwrap_or_default();
+    let names = unpacked_by.join(" and ").replace("lazuli", "Lazuli");
+    (!names.is_empty()).then(|| format!("unpacked by {names}{why}"))
 }
 
 fn start_notes(ListedImage { recording, start, advice, .. }: &ListedImage) -> impl Iterator<Item = String> {

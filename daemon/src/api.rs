@@ -97,6 +97,15 @@ pub struct ImageReport {
     /// What keeps all its layers in the cache, such as `container` or `pin`. Later releases may add further words.
     #[serde(default)]
     pub kept_by: Vec<String>,
+    /// Whether containerd has downloaded it from this name's repository, and an index could have spared that.
+    #[serde(default)]
+    pub downloaded: bool,
+    /// Who has unpacked its layers that are not lazy: `lazuli`, `containerd`, or both.
+    #[serde(default)]
+    pub unpacked_by: Vec<String>,
+    /// Why Lazuli has left one of them to containerd, if it was asked.
+    #[serde(default)]
+    pub unpack_refusal: Option<String>,
 }
 
 /// An image with its state on the node. It is part of an [`ImageReport`].

@@ -6,7 +6,7 @@ use anyhow::Result;
 use clap::Parser;
 use lazuli_registry::Repository;
 
-use crate::config::{Choice, Config, ConfigFile, Level};
+use crate::config::{Choice, ConfigFile, Level};
 
 /// Serves OCI images to the kernel on demand, for `lazuli mount` and as a containerd snapshotter.
 #[derive(Parser)]
@@ -48,8 +48,9 @@ pub struct Arguments {
 
 impl Arguments {
     /// The configuration file, with the flags on top.
-    pub(crate) fn config(self) -> Result<Config> {
-        let mut config = ConfigFile::load(self.config.as_deref())?.config;
+    pub(crate) fn config(self) -> Result<ConfigFile> {
+        let file = ConfigFile::load(self.config.as_deref())?;
+        let mut config = file.config;
         config.root = self.root.unwrap_or(config.root);
         config.socket = std::path::absolute(self.socket.unwrap_or(config.socket))?;
         config.frontend = self.frontend.unwrap_or(config.frontend);
@@ -61,6 +62,6 @@ impl Arguments {
             config.metrics_address = None;
         }
         config.log.level = self.log_level.unwrap_or(config.log.level);
-        Ok(config)
+        Ok(ConfigFile { config, ..file })
     }
 }

@@ -36,6 +36,7 @@ mod systemd;
 mod task;
 mod timers;
 mod unique;
+mod unpacker;
 
 pub use arguments::Arguments;
 pub use daemon::run;
@@ -60,6 +61,7 @@ pub fn run_as_child() -> Option<anyhow::Result<()>> {
         mount::preload::ARGUMENT => mount::preload::main,
         mount::resident::ARGUMENT => mount::resident::main,
         mount::unmount::ARGUMENT => mount::unmount::main,
+        unpacker::child::ARGUMENT => unpacker::child::main,
         frontend::probe::ARGUMENT => frontend::probe::main,
         _ => return None,
     };

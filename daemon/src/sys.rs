@@ -72,6 +72,8 @@ pub enum Ioctl<'a> {
     LoopGetFree,
     /// On a loop device: attaches a file, with the kernel's `LO_FLAGS_*`.
     LoopConfigure { backing: &'a File, block_size: u32, flags: u32 },
+    /// On a loop device: reads past its file's page cache from now on.
+    LoopSetDirectIo,
 }
 
 mod raw {
@@ -83,6 +85,7 @@ mod raw {
     nix::ioctl_write_int!(cachefiles_read_complete, 0x98, 1);
     nix::ioctl_write_ptr!(clone_range, 0x94, 13, libc::file_clone_range);
     nix::ioctl_none_bad!(loop_get_free, 0x4c82);
+    nix::ioctl_write_int_bad!(loop_set_direct_io, 0x4c08);
     nix::ioctl_write_ptr_bad!(loop_configure, 0x4c0a, LoopConfig);
 }
 
@@ -96,6 +99,7 @@ pub fn ioctl(fd: impl AsFd, request: Ioctl<'_>) -> io::Result<c_int> {
         match request {
             Ioctl::ReadComplete(id) => raw::cachefiles_read_complete(fd, id.into()),
             Ioctl::LoopGetFree => raw::loop_get_free(fd),
+            Ioctl::LoopSetDirectIo => raw::loop_set_direct_io(fd, 1),
             Ioctl::LoopConfigure { .. } => raw::loop_configure(fd, &config),
         }
     };
@@ -108,6 +112,14 @@ pub fn clone_range(source: &File, bytes: Range<u64>, target: &File, at: u64) -> 
     let range = libc::file_clone_range { src_fd, src_offset: bytes.start, src_length, dest_offset: at };
     // SAFETY: both descriptors are open, and the kernel only reads the structure.
     Ok(unsafe { raw::clone_range(target.as_raw_fd(), &range) }.map(drop)?)
+}
+
+/// Writes these bytes of a file to its disk, and waits for that. Only a sync makes them survive a power cut.
+pub fn write_out(file: &File, bytes: Range<u64>) -> io::Result<()> {
+    let flags = libc::SYNC_FILE_RANGE_WRITE | libc::SYNC_FILE_RANGE_WAIT_AFTER;
+    let (offset, len) = (bytes.start.cast_signed(), (bytes.end - bytes.start).cast_signed());
+    // SAFETY: it takes only integers, and the descriptor is open.
+    Ok(nix::Error::result(unsafe { libc::sync_file_range(file.as_raw_fd(), offset, len, flags) }).map(drop)?)
 }
 
 /// Whether anything but `file` itself, such as an EROFS mount in any namespace, has it open. If not, `file` now

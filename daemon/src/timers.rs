@@ -1,4 +1,4 @@
-//! The timers that a test would otherwise have to sit out.
+//! The timers that a test would otherwise have to sit out, and the speed-ups that the benchmark does without.
 //!
 //! The variable `LAZULI_TIMERS` changes them. It holds TOML, such as `sync_delay = "10m"`. They are not settings of the
 //! product: their names and meanings may change in any release.
@@ -39,6 +39,33 @@ pub struct Timers {
     /// A traced start is over when it has read nothing new for this long.
     #[serde(with = "humantime_serde")]
     pub trace_quiet: Duration,
+    /// An unpacked layer stays mounted for this long after its last use, so that the next container finds its pages.
+    #[serde(with = "humantime_serde")]
+    pub unpacked_linger: Duration,
+    /// How long an unpacked layer stays in memory only, before it begins to be written to disk.
+    #[serde(with = "humantime_serde")]
+    pub write_behind_delay: Duration,
+    without: Vec<SpeedUp>,
+}
+
+/// What can be turned off, to measure what it gains. `docs/benchmark.md` has the figures.
+#[derive(Clone, Copy, PartialEq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum SpeedUp {
+    SlowStart,
+    Lanes,
+    Preloader,
+    OnePageReadahead,
+    Bundle,
+    StartFiles,
+    InlineHits,
+    CachedMetadata,
+}
+
+impl SpeedUp {
+    pub fn is_on(self) -> bool {
+        !TIMERS.without.contains(&self)
+    }
 }
 
 impl Default for Timers {
@@ -51,6 +78,9 @@ impl Default for Timers {
             registry_patience: None,
             sync_delay: Duration::from_secs(3),
             trace_quiet: Duration::from_secs(10),
+            unpacked_linger: Duration::from_secs(300),
+            write_behind_delay: Duration::ZERO,
+            without: Vec::new(),
         }
     }
 }

@@ -17,7 +17,7 @@ const ROWS: [&[&str]; 9] = [
     &["control", "snapshotter", "arguments", "logging"],
     &["node", "keeper"],
     &["frontend"],
-    &["fill", "logins"],
+    &["fill", "logins", "unpacker"],
     &["catalog", "mount", "space", "secrets", "containerd", "answer"],
     &["api", "retention"],
     &["config", "root", "metrics", "sys", "kernel", "systemd", "task", "file_tree", "budget", "short_path", "unique"],

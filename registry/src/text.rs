@@ -40,10 +40,14 @@ pub fn read(path: &Path) -> Result<Option<String>> {
 /// Reads a TOML file. Errors give the line's number but not its text, which may be secret.
 pub fn read_toml<T: DeserializeOwned>(path: &Path) -> Result<Option<T>> {
     let Some(text) = read(path)? else { return Ok(None) };
-    toml::from_str(&text).map(Some).map_err(|error| {
-        let before = error.span().and_then(|span| text.as_bytes().get(..span.start)).unwrap_or_default();
-        problem(path, line_after(before), error.message())
-    })
+    toml::from_str(&text).map(Some).map_err(|error| toml_problem(path, &text, &error))
+}
+
+/// The error that [`read_toml`] gives for a mistake in `text`, which was read from `path`.
+#[doc(hidden)]
+pub fn toml_problem(path: &Path, text: &str, error: &toml::de::Error) -> Error {
+    let before = error.span().and_then(|span| text.as_bytes().get(..span.start)).unwrap_or_default();
+    problem(path, line_after(before), error.message())
 }
 
 /// Reads a JSON file as a plain value: errors from typed parsing would quote the file's secrets.

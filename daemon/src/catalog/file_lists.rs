@@ -6,6 +6,7 @@ use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
+use std::path::Path;
 
 use anyhow::Result;
 use erofs_blob::{FileHash, Hash};
@@ -63,15 +64,13 @@ impl FileLists {
     /// `entries` are sorted by hash. A start may be waiting, so they are synced afterwards.
     pub fn store(&self, key: Hash, entries: &[Entry]) -> Result<()> {
         let path = self.root.entry(Dir::Files, key);
-        root::write(&path, &[Entry::new_zeroed().as_bytes(), entries.as_bytes()].concat(), Durability::Crash)?;
+        root::write(&path, &FileList::encode(entries), Durability::Crash)?;
         tokio::task::spawn_blocking(move || root::sync(&path));
         Ok(())
     }
 
     pub fn open(&self, key: Hash) -> io::Result<FileList> {
-        let file = File::open(self.root.entry(Dir::Files, key))?;
-        let count = (file.metadata()?.len() / ENTRY_SIZE).saturating_sub(1);
-        Ok(FileList { file, count, block: None, entries: Vec::new() })
+        FileList::open(&self.root.entry(Dir::Files, key))
     }
 
     /// How many of a blob's cached bytes came from other blobs.
@@ -100,6 +99,17 @@ pub struct FileList {
 }
 
 impl FileList {
+    /// The file for `entries`, which are sorted by hash.
+    pub fn encode(entries: &[Entry]) -> Vec<u8> {
+        [Entry::new_zeroed().as_bytes(), entries.as_bytes()].concat()
+    }
+
+    pub fn open(path: &Path) -> io::Result<Self> {
+        let file = File::open(path)?;
+        let count = (file.metadata()?.len() / ENTRY_SIZE).saturating_sub(1);
+        Ok(Self { file, count, block: None, entries: Vec::new() })
+    }
+
     pub fn all(&self) -> io::Result<Vec<Entry>> {
         self.read(0..self.count.min(erofs_blob::limits::ENTRIES.max))
     }

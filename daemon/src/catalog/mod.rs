@@ -10,12 +10,14 @@
 //! |---|---|
 //! | `locations` | every repository that is known to have a layer |
 //! | `stored` | the layers that containerd's content store has |
+//! | `unpacked` | the layers that have no index, and were unpacked on this node |
 //! | `file_lists` | each blob's files by their hashes, for reuse |
 
 mod file_lists;
 mod image;
 mod locations;
 mod stored;
+mod unpacked;
 
 use std::collections::{HashMap, HashSet};
 use std::fs;
@@ -29,11 +31,13 @@ use lazuli_registry::Digest;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-pub use self::file_lists::{Entry, FileLists};
+pub use self::file_lists::{Entry, FileList, FileLists};
 pub use self::image::{Identity, Image, Layer, LayerSet, Notes};
 pub use self::locations::Location;
 use self::locations::Locations;
 use self::stored::StoredLayers;
+pub use self::unpacked::UnpackedLayer;
+use self::unpacked::UnpackedLayers;
 use crate::budget::Budget;
 use crate::retention::{self, Owner, Owners, Ownership};
 use crate::root::{self, Dir, Durability, Root};
@@ -64,6 +68,7 @@ pub struct JustChecked {
 pub struct Catalog {
     pub files: FileLists,
     pub stored: StoredLayers,
+    pub unpacked: UnpackedLayers,
     /// For decoding the indexes of all images.
     pub decoding: Budget,
     pub owners: Arc<Owners>,
@@ -93,6 +98,7 @@ impl Catalog {
         Ok(Self {
             files: FileLists::new(root.clone()),
             stored: StoredLayers::default(),
+            unpacked: UnpackedLayers::default(),
             decoding: Budget::for_decoding(),
             locations: Locations::load(root.clone())?,
             root,

@@ -10,7 +10,7 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use bytesize::ByteSize;
 use lazuli_registry::{Providers, Repository, Settings, is_loopback, text};
 use serde::Deserialize;
@@ -199,11 +199,7 @@ impl TryFrom<serde_json::Value> for Percent {
 impl Config {
     /// Reads `file`, or else the default file if it exists.
     pub fn load(file: Option<&Path>) -> Result<Self> {
-        let path = file.unwrap_or(Path::new(DEFAULT_FILE));
-        let config: Option<Self> = text::read_toml(path).map_err(with_example)?;
-        ensure!(config.is_some() || file.is_none(), "{} does not exist", path.display());
-        let config = config.unwrap_or_default();
-        config.check().with_context(|| format!("{} has a mistake", path.display())).map(|()| config)
+        Ok(ConfigFile::load(file)?.config)
     }
 
     fn check(&self) -> Result<()> {
@@ -260,21 +256,6 @@ impl Config {
     /// containerd's socket.
     pub fn containerd_address(&self) -> &Path {
         self.snapshotter.containerd_address.as_deref().unwrap_or(Path::new(DEFAULT_CONTAINERD_ADDRESS))
-    }
-}
-
-/// The parsers say what is wrong with a value, but not how to write it.
-fn with_example(error: lazuli_registry::Error) -> anyhow::Error {
-    const EXAMPLES: [(&str, &str); 5] = [
-        ("expected parsable string", "write a size like \"50GiB\""),
-        ("expected a duration", "write a time like \"60s\""),
-        ("invalid boolean", "text needs quotes, as in \"fuse\""),
-        ("must be quoted", "text needs quotes, as in \"fuse\""),
-        ("invalid float", "text needs quotes, as in \"fuse\""),
-    ];
-    match EXAMPLES.iter().find(|(sign, _)| error.to_string().contains(sign)) {
-        Some((_, example)) => anyhow::anyhow!("{error}; hint: {example}"),
-        None => error.into(),
     }
 }
 

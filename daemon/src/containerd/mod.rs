@@ -36,6 +36,10 @@ pub const CONTENT_REF_PREFIX: &str = "containerd.io/gc.ref.content.";
 /// On a layer in the content store: its diff ID.
 pub const UNCOMPRESSED: &str = "containerd.io/uncompressed";
 
+/// The name of Lazuli's differ among containerd's plugins.
+#[doc(hidden)]
+pub const DIFFER: &str = "lazuli-differ";
+
 /// Indexes that list each other several times would take exponentially many reads to search.
 const MAX_MANIFEST_READS: usize = 32;
 
@@ -115,6 +119,14 @@ impl Containerd {
             Err(status) if matches!(status.code(), Code::NotFound | Code::InvalidArgument) => Ok(false),
             outcome => outcome.map(|()| true),
         }
+    }
+
+    /// Whether containerd's configuration has Lazuli's differ.
+    #[doc(hidden)]
+    pub async fn has_our_differ(&self) -> Result<bool, Status> {
+        let request = proto::Subscribe { filters: vec![format!("type==io.containerd.differ.v1,id=={DIFFER}")] };
+        let found: proto::Plugins = self.call("introspection.v1.Introspection/Plugins", request).await?;
+        Ok(!found.plugins.is_empty())
     }
 
     /// The image with this manifest, or with this index for our platform, from the content store.

@@ -111,6 +111,14 @@ messages! {
     Subscribe { 1 filters: Vec<String> [string, repeated] }
 
     Apply { 1 diff: Option<Descriptor> [message, optional], 2 mounts: Vec<Mount> [message, repeated] }
+    /// [`Apply`] with its parts still encoded, so that a differ can pass it on whole. A payload is for a stream processor.
+    #[doc(hidden)]
+    EncodedApply {
+        1 diff: Vec<u8> [bytes = "vec"],
+        2 mounts: Vec<Vec<u8>> [bytes = "vec", repeated],
+        3 payloads: Vec<Vec<u8>> [bytes = "vec", repeated],
+        4 sync_fs: bool [bool],
+    }
     Applied { 1 applied: Option<Descriptor> [message, optional] }
 
     /// The CRI's `PullImageRequest`, whose image spec starts with the name.

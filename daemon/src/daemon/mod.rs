@@ -34,11 +34,13 @@ const LEAST_DESCRIPTORS: u64 = 100;
 const USUAL_DESCRIPTORS: i32 = 1024;
 /// How long a stop waits for the calls under way. A prefetch can take much longer, and is cut off.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(3);
+/// It waits up to this many times as long while a layer is being unpacked.
+const UNPACKING_DRAINS: usize = 10;
 
 /// Runs the daemon until a signal stops it.
 pub fn run(arguments: crate::Arguments) -> Result<()> {
-    let (recording, config) = (arguments.internal_record, arguments.config()?);
-    crate::logging::start(&config.log);
+    let (recording, settings) = (arguments.internal_record, arguments.config()?);
+    crate::logging::start(&settings.config.log);
     // A task that panicked would leave its reader waiting for ever. A successor answers everything that is pending.
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
@@ -61,10 +63,10 @@ pub fn run(arguments: crate::Arguments) -> Result<()> {
     // Once a process has threads, each doubling of its descriptor table stalls them for some 15 ms.
     rustix::io::fcntl_dupfd_cloexec(std::io::stderr(), USUAL_DESCRIPTORS - 1).ok();
 
-    let (root, lock) = Root::open(&config.root)?;
+    let (root, lock) = Root::open(&settings.config.root)?;
     let (mut held, predecessor) = keeper::inherit(&root)?;
     let inherited = Inherited::new(&mut held)?;
-    let wiring = Wiring::new(root, config.into(), recording, held.remove(secrets::NAME))?;
+    let wiring = Wiring::new(root, settings, recording, held.remove(secrets::NAME))?;
 
     let mut runtime = tokio::runtime::Builder::new_multi_thread();
     runtime.worker_threads(WORKER_THREADS).max_blocking_threads(BLOCKING_THREADS).thread_keep_alive(TIMERS.idle_thread);
@@ -159,7 +161,14 @@ async fn serve(
     sd_notify::notify(&[NotifyState::Stopping]).ok();
     drop((control_routes, snapshot_routes));
     keeper.note_draining();
-    tokio::time::timeout(DRAIN_TIMEOUT, futures_util::future::join_all(servers)).await.ok();
+    let mut drained = futures_util::future::join_all(servers);
+    for _ in 0..UNPACKING_DRAINS {
+        let was_unpacking = snapshotter.is_unpacking();
+        if tokio::time::timeout(DRAIN_TIMEOUT, &mut drained).await.is_ok() || !was_unpacking {
+            break;
+        }
+    }
+    snapshotter.stop().await;
     if node.stop().await {
         tracing::warn!("images are still mounted; reads of what is not cached will wait until lazulid runs again");
         return keeper.stop(StopMode::Hold).await;

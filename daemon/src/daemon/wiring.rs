@@ -8,14 +8,14 @@ use lazuli_registry::Client;
 
 use crate::api::LOGINS_SOCKET;
 use crate::catalog::Catalog;
-use crate::config::Config;
+use crate::config::{Config, ConfigFile};
 use crate::fill::{Blobs, Hints, LayerDownloads, Links, Reads, SourceFinder, Trace, Traces, Traffic};
 use crate::frontend::{Inherited, Selected, Selector};
 use crate::metrics::Metrics;
 use crate::node::{Collector, Holds, Layers, Node, Reporter, Resolver, Starts, Usage};
 use crate::root::Root;
 use crate::secrets::Secrets;
-use crate::snapshotter::{Filling, Snapshotter};
+use crate::snapshotter::{Filling, Snapshotter, Unpacking};
 use crate::space::Space;
 
 const MAX_RECORDED_RUNS: usize = 8 << 20;
@@ -24,6 +24,7 @@ const MAX_RECORDED_RUNS: usize = 8 << 20;
 pub struct Wiring {
     pub root: Root,
     pub config: Arc<Config>,
+    unpack_layers: bool,
     pub secrets: Arc<Secrets>,
     catalog: Arc<Catalog>,
     client: Client,
@@ -45,7 +46,8 @@ pub struct Services {
 }
 
 impl Wiring {
-    pub fn new(root: Root, config: Arc<Config>, is_recording: bool, secrets: Option<OwnedFd>) -> Result<Self> {
+    pub fn new(root: Root, settings: ConfigFile, is_recording: bool, secrets: Option<OwnedFd>) -> Result<Self> {
+        let config = Arc::new(settings.config);
         let client = Client::new(config.registry.settings());
         let secrets = Arc::new(Secrets::open(secrets, client.clone())?);
         let agent = config.socket.with_file_name(LOGINS_SOCKET);
@@ -61,6 +63,7 @@ impl Wiring {
             traffic: Traffic::new(config.background.clone()).into(),
             trace: is_recording.then(|| traces.open(None, MAX_RECORDED_RUNS)),
             starts: Starts::new(root.clone(), traces.clone(), config.trace_starts && !is_recording).into(),
+            unpack_layers: settings.unpack_layers,
             traces,
             root,
             config,
@@ -97,6 +100,7 @@ impl Wiring {
     /// Takes over what an earlier process left mounted. It needs no network.
     pub async fn start_services(self, Selected { frontend, resumed, passed_over }: Selected) -> Result<Services> {
         let Self { root, config, secrets, catalog, client, links, metrics, space, traffic, starts, trace, .. } = self;
+        let unpacking = Unpacking { is_enabled: self.unpack_layers, needs_loop_devices: frontend.needs_loop_devices() };
         let reuse = frontend.blobs().reuse.clone();
         let resolver = Arc::new(Resolver::new(
             config.clone(),
@@ -124,7 +128,7 @@ impl Wiring {
 
         let downloads = LayerDownloads { client: client.clone(), links, traffic, metrics: metrics.clone() };
         let snapshotter_socket = config.snapshotter_socket();
-        let filling = Filling { blobs, space, downloads };
+        let filling = Filling { blobs, space, downloads, unpacking };
         let snapshotter = Snapshotter::start(root, config, catalog, secrets, resolver, holds, filling).await?;
         let reporter =
             Arc::new(Reporter { node: node.clone(), usage, client, metrics, snapshotter_socket, passed_over });

@@ -67,6 +67,10 @@ pub(crate) trait Frontend: Send + Sync {
     fn descriptors(&self) -> Vec<(&'static str, BorrowedFd<'_>)>;
     /// Its health, brought up to date where the kernel does not tell of a failure by itself.
     fn health(&self) -> &Health;
+    /// Whether a complete file is to be mounted through a loop device. Only a self-test can clear a kernel of that.
+    fn needs_loop_devices(&self) -> bool {
+        true
+    }
     /// Gets ready to serve a layer, and says how to mount it.
     fn prepare(&self, layer: &Mountable<'_>) -> Result<Erofs>;
     /// Called once the blob of a mounted layer is complete. It blocks.

@@ -17,6 +17,7 @@ use rustix::mount::{MountFlags, UnmountFlags, mount, mount_remount, unmount};
 use tokio::io::AsyncWriteExt;
 
 use super::{Erofs, SOURCE, Step, loop_device, readahead};
+use crate::timers::SpeedUp;
 
 /// The argument that makes `lazulid` the helper.
 pub const ARGUMENT: &str = "--internal-mount";
@@ -61,6 +62,7 @@ fn perform(step: &Step) -> Result<Option<String>> {
             }
             Ok(None)
         }
+        Step::LoopDirectly { file } => loop_device::read_directly(file).map(|()| None),
         Step::Unmount { target } => match unmount(target, UnmountFlags::NOFOLLOW) {
             Ok(()) => Ok(None),
             Err(Errno::BUSY) => bail!("{0} is in use; hint: `fuser -vm {0}` shows by what", target.display()),
@@ -104,11 +106,14 @@ fn mount_erofs(erofs: &Erofs, target: &Path) -> Result<()> {
             }
             outcome
         }
-        Erofs::Files { metadata, data, looped: true, .. } => {
-            let (metadata, data) =
-                (loop_device::attach(metadata)?, data.as_deref().map(loop_device::attach).transpose()?);
+        Erofs::Files { metadata, data, looped: true, .. } | Erofs::Unsynced { metadata, data, looped: true } => {
+            // The metadata has just been written or checked, so it is in the page cache.
+            let metadata = loop_device::attach(metadata, !SpeedUp::CachedMetadata.is_on())?;
+            let is_direct = matches!(erofs, Erofs::Files { .. });
+            let data = data.as_deref().map(|data| loop_device::attach(data, is_direct)).transpose()?;
             attempt(&metadata.path, device(data.as_ref().map(|data| &data.path)))
         }
+        Erofs::Unsynced { metadata, data, .. } => attempt(metadata, device(data.as_ref())),
         Erofs::Files { metadata, data, complete, .. } => {
             let buffered = || attempt(metadata, device(data.as_ref()));
             // Not every kernel knows `directio`.

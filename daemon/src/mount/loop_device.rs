@@ -24,7 +24,8 @@ pub struct LoopDevice {
     _open: File,
 }
 
-pub fn attach(file: &Path) -> Result<LoopDevice> {
+/// Unless the device `is_direct`, it reads through the file's page cache.
+pub fn attach(file: &Path, is_direct: bool) -> Result<LoopDevice> {
     let backing = File::open(file).with_context(|| format!("cannot open {}", file.display()))?;
     let control =
         File::open("/dev/loop-control").context("cannot open /dev/loop-control; hint: try `modprobe loop`")?;
@@ -36,7 +37,7 @@ pub fn attach(file: &Path) -> Result<LoopDevice> {
             Ioctl::LoopConfigure {
                 backing: &backing,
                 block_size: BLOCK_SIZE,
-                flags: READ_ONLY | AUTOCLEAR | DIRECT_IO,
+                flags: READ_ONLY | AUTOCLEAR | if is_direct { DIRECT_IO } else { 0 },
             },
         ) {
             Ok(_) => return Ok(LoopDevice { path, _open: device }),
@@ -47,6 +48,17 @@ pub fn attach(file: &Path) -> Result<LoopDevice> {
     bail!("other programs keep taking the free loop device")
 }
 
+/// Has the devices on `file` read past its page cache from now on.
+pub fn read_directly(file: &Path) -> Result<()> {
+    for device in Path::new("/sys/block").read_dir()?.flatten() {
+        let backing = std::fs::read_to_string(device.path().join("loop/backing_file")).unwrap_or_default();
+        if Path::new(backing.trim_end()) == file {
+            ioctl(&File::open(Path::new("/dev").join(device.file_name()))?, Ioctl::LoopSetDirectIo)?;
+        }
+    }
+    Ok(())
+}
+
 /// Tells udev, if it runs, to leave our loop devices alone. It would probe each for a filesystem, which causes misses,
 /// and would publish the label of a layer's first file if that is a disk image.
 pub fn hide_from_udev() -> Result<()> {
@@ -55,6 +67,7 @@ pub fn hide_from_udev() -> Result<()> {
         return Ok(());
     }
     let patterns = ["fuse", "data", "metadata"].map(|directory| format!("*/{directory}/{}*", "?".repeat(64))).join("|");
+    let patterns = format!("{patterns}|*/snapshots/*/layer.data|*/snapshots/*/layer.erofs");
     let text = format!(
         "# Written by lazulid.\nSUBSYSTEM==\"block\", KERNEL==\"loop*\", ATTR{{loop/backing_file}}==\"{patterns}\", \
          ENV{{UDEV_DISABLE_PERSISTENT_STORAGE_RULES_FLAG}}=\"1\", ENV{{UDISKS_IGNORE}}=\"1\", ENV{{SYSTEMD_READY}}=\"0\", \

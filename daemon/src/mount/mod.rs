@@ -41,6 +41,8 @@ pub enum Erofs {
     /// With `looped`, the files are mounted through loop devices. Otherwise a `complete`
     /// data file is read past its own page cache, which would only hold a second copy.
     Files { metadata: PathBuf, data: Option<PathBuf>, complete: bool, looped: bool },
+    /// Complete files whose data is read from the page cache, since it may not be on disk yet.
+    Unsynced { metadata: PathBuf, data: Option<PathBuf>, looped: bool },
 }
 
 /// Something that may wait for the daemon's own answers, and so is left to the helper.
@@ -65,6 +67,10 @@ pub enum Step {
     ReadDirectly {
         target: PathBuf,
     },
+    /// The same for the loop devices on a file.
+    LoopDirectly {
+        file: PathBuf,
+    },
     /// Fails if the mount is in use.
     Unmount {
         target: PathBuf,
@@ -80,7 +86,7 @@ pub enum Step {
 }
 
 /// For a child that only makes starts faster. It must not inherit the daemon's protection from the OOM killer.
-fn be_killed_first() {
+pub fn be_killed_first() {
     // Without /proc this process could not have been started.
     std::fs::write("/proc/self/oom_score_adj", "1000").ok();
 }

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use lazuli_registry::Reference;
 use lazuli_registry::artifact::inherited_pages;
 
 use super::pulled::{Completeness, Pulled};
@@ -95,7 +96,8 @@ pub fn list(
         rows.entry(key).or_insert_with(|| describe(&image)).mounts.push(mount.target);
     }
     let with_state = |info: ImageInfo| {
-        let state = pulled.iter().find(|image| image.manifest == info.digest).map(|image| image.completeness);
+        let in_containerd = pulled.iter().find(|image| image.manifest == info.digest);
+        let state = in_containerd.map(|image| image.completeness);
         let complete = state.map(|state| state == Completeness::Complete);
         let reused = |image: &Arc<Image>| {
             image.data_layers().map(|layer| catalog.files.reused(layer.data_key)).fold(0, u64::saturating_add)
@@ -108,9 +110,14 @@ pub fn list(
         let advice = advice(&info, recording, start.as_ref());
         let own_records = all_records.iter().filter(|record| record.manifest == info.digest);
         let kept_by: BTreeSet<_> = own_records.flat_map(|record| owners.of_image(record)).collect();
+        let repository = info.reference.parse::<Reference>().ok().map(|name| name.repository);
+        let is_downloaded = |image: &Pulled| repository.as_ref().is_some_and(|own| image.downloaded_from.contains(own));
         ImageReport {
+            downloaded: pulled.iter().filter(|image| image.manifest == info.digest).any(is_downloaded),
             listed: ListedImage { info, complete, index_mismatch, reused_bytes, recording, start, advice },
             kept_by: kept_by.into_iter().map(|owner| owner.name().into()).collect(),
+            unpacked_by: in_containerd.iter().flat_map(|image| &image.unpacked_by).map(ToString::to_string).collect(),
+            unpack_refusal: in_containerd.and_then(|image| image.unpack_refusal.clone()),
         }
     };
     rows.into_values().map(with_state).collect()

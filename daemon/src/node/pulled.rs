@@ -2,9 +2,10 @@
 //!
 //! `snapshotter/images/` keeps this list up to date. The list lives here, since the node must not import the snapshotter.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use lazuli_registry::Digest;
+use lazuli_registry::{Digest, Repository};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
@@ -21,6 +22,11 @@ pub struct Pulled {
     pub record: Option<Arc<Image>>,
     /// Why its top layer is not lazy.
     pub reason: Option<String>,
+    /// The repositories that it was downloaded from, unless it is lazy or has opted out of that.
+    pub downloaded_from: BTreeSet<Repository>,
+    /// Who has unpacked the layers that are not lazy, and why Lazuli has refused one.
+    pub unpacked_by: Vec<&'static str>,
+    pub unpack_refusal: Option<String>,
     pub completeness: Completeness,
     /// The content store has all its layers.
     pub is_stored: bool,

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use erofs_blob::Hash;
+use lazuli_registry::manifest::Config;
 use lazuli_registry::{Digest, Reference, Repository};
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
@@ -78,10 +79,17 @@ impl Claims {
 /// The chain ID that a Prepare is for, if it comes from a pull. The label alone proves nothing: the CRI copies it
 /// from a pod's annotations.
 pub fn pulled_layer(snapshot: &Snapshot) -> Option<Digest> {
+    extracted_layer(snapshot).filter(|chain_id| snapshot.labels.get(SNAPSHOT_REF) == Some(&chain_id.to_string()))
+}
+
+/// The chain ID that a snapshot is to become, if a layer is being unpacked into it. The layer may be downloaded already.
+pub fn extracted_layer(snapshot: &Snapshot) -> Option<Digest> {
     let (_, stated) = snapshot.client_name().strip_prefix(EXTRACT_PREFIX)?.split_once(' ')?;
-    stated.parse().ok().filter(|_| {
-        snapshot.kind == Kind::Active && snapshot.labels.get(SNAPSHOT_REF).is_some_and(|label| label == stated)
-    })
+    stated.parse().ok().filter(|_| snapshot.kind == Kind::Active)
+}
+
+pub fn has_opted_out(config: &Config) -> bool {
+    config.label(LAZY_LABEL) == Some("false")
 }
 
 impl Snapshotter {
@@ -184,7 +192,7 @@ impl Snapshotter {
     }
 
     async fn plan_for(self: &Arc<Self>, candidate: &Candidate, hint: Option<&Reference>) -> Result<Plan> {
-        ensure!(candidate.config.label(LAZY_LABEL) != Some("false"), "{OPTED_OUT}");
+        ensure!(!has_opted_out(&candidate.config), "{OPTED_OUT}");
         let Resolved { image, pack, checked, ownership, .. } = self.resolve(candidate, hint).await?;
         let diff_ids = image.identity.layers.iter().map(|layer| &layer.diff_id);
         ensure!(diff_ids.eq(candidate.config.diff_ids()), "the index and the image's config disagree on the diff IDs");

@@ -1,4 +1,4 @@
-//! containerd's `Snapshots` service.
+//! containerd's services `Snapshots` and `Diff`.
 
 use std::sync::Arc;
 
@@ -16,8 +16,8 @@ use super::images::listed::NAME_LABEL;
 use super::{Snapshotter, cri};
 use crate::containerd::NAMESPACE_HEADER;
 use crate::containerd::proto::{
-    CommitSnapshot, Kind, ListSnapshots, Mounts, OneSnapshot, PrepareSnapshot, SnapshotKey, Snapshots, UpdateSnapshot,
-    Usage,
+    Applied, CommitSnapshot, EncodedApply, Kind, ListSnapshots, Mounts, OneSnapshot, PrepareSnapshot, SnapshotKey,
+    Snapshots, UpdateSnapshot, Usage,
 };
 use crate::task::{blocking, uncancelled};
 
@@ -45,6 +45,8 @@ pub fn routes(snapshotter: Service) -> Router {
         routes.route(&format!("/containerd.services.snapshots.v1.Snapshots/{name}"), method)
     });
     routes
+        .route("/containerd.services.diff.v1.Diff/Apply", method(apply))
+        .route("/containerd.services.diff.v1.Diff/Diff", method(compare))
         .route("/runtime.v1.ImageService/{method}", post(cri::forward))
         .route("/runtime.v1alpha2.ImageService/{method}", post(cri::forward))
         .with_state(snapshotter)
@@ -141,6 +143,15 @@ async fn usage(service: Service, _: Namespace, request: SnapshotKey) -> Result<[
     let _turn = service.measuring.acquire().await?;
     let store = service.store.clone();
     blocking(move || Ok([store.usage(&*store.get(&request.key)?)])).await
+}
+
+async fn apply(service: Service, _: Namespace, request: EncodedApply) -> Result<[Applied; 1]> {
+    Ok([Applied { applied: Some(service.differ.apply(request).await?) }])
+}
+
+/// At "unimplemented", containerd asks its next differ.
+async fn compare(_: Service, _: Namespace, (): ()) -> Result<[(); 1]> {
+    Err(Status::unimplemented("Lazuli makes no diffs").into())
 }
 
 async fn cleanup(service: Service, _: Namespace, (): ()) -> Result<[(); 1]> {

@@ -10,6 +10,7 @@
 //! | `claim` | decides at each Prepare of a pull whether the layer can be lazy |
 //! | `discover`, `ports` | which image is being pulled, and from where. A Prepare does not say |
 //! | `store` | the snapshots' records and directories. Each lazy snapshot is an owner of its layer |
+//! | `unpack` | unpacks a layer that is not lazy, in containerd's stead |
 //! | `overlay` | the mounts that containerd is told to make for a container |
 //! | `images` | follows containerd's list of images |
 //! | `complete`, `proofs` | downloads the real layers later, and remembers whether each matched its index |
@@ -30,11 +31,14 @@ mod overlay;
 mod ports;
 mod proofs;
 mod store;
+mod unpack;
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
+use futures_util::future::try_join_all;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore};
 use tonic::Status;
@@ -48,12 +52,14 @@ use self::images::started;
 use self::overlay::IdMaps;
 use self::proofs::Proofs;
 use self::store::{Snapshot, Store};
+pub use self::unpack::Unpacking;
+use self::unpack::{Differ, Durability, UnpackedMounts};
 use crate::catalog::Catalog;
 use crate::config::Config;
 use crate::containerd::proto::{CommitSnapshot, Kind, Mount, PrepareSnapshot};
 use crate::containerd::{Containerd, IMAGE_REF};
 use crate::failure::Failure;
-use crate::fill::{Blobs, LayerDownloads};
+use crate::fill::{Blobs, LayerDownloads, Reuse};
 use crate::metrics::Metrics;
 use crate::node::{Hold, Holds, Resolver};
 use crate::notices::{NoticeKind, Subject};
@@ -82,17 +88,21 @@ pub struct Snapshotter {
     proofs: Arc<Proofs>,
     completer: Arc<Completer>,
     claims: Claims,
+    differ: Arc<Differ>,
+    unpacked: Arc<UnpackedMounts>,
+    reuse: Arc<Reuse>,
     /// For each snapshot that may be mounted, the lazy layers under it. containerd does not tell of mounts.
     held: Mutex<HashMap<u64, Arc<Held>>>,
     trash: Notify,
     measuring: Semaphore,
 }
 
-/// What completing an image writes to, and reads from.
+/// What becomes of the layers that are downloaded whole: to complete an image, or for want of an index.
 pub struct Filling {
     pub blobs: Arc<Blobs>,
     pub space: Arc<Space>,
     pub downloads: LayerDownloads,
+    pub unpacking: Unpacking,
 }
 
 impl Snapshotter {
@@ -103,11 +113,26 @@ impl Snapshotter {
         secrets: Arc<Secrets>,
         resolver: Arc<Resolver>,
         holds: Arc<Holds>,
-        Filling { blobs, space, downloads }: Filling,
+        Filling { blobs, space, downloads, unpacking }: Filling,
     ) -> Result<Arc<Self>> {
         let containerd = Containerd::new(config.containerd_address());
         let metrics = downloads.metrics.clone();
         let store = Arc::new(Store::load(root.clone(), catalog.clone())?);
+        let unpacked = Arc::new(UnpackedMounts::new(root.clone(), store.clone(), unpacking.needs_loop_devices));
+        let durability = Arc::new(Durability::new(root.clone(), store.clone(), unpacked.clone()));
+        let differ = Arc::new(Differ {
+            is_enabled: unpacking.is_enabled,
+            root: root.clone(),
+            containerd: containerd.clone(),
+            store: store.clone(),
+            mounts: unpacked.clone(),
+            durability,
+            metrics: metrics.clone(),
+            pulls: Default::default(),
+            applying: Default::default(),
+            handed_back: Default::default(),
+        });
+        let reuse = blobs.reuse.clone();
         let proofs = Arc::new(Proofs::load(&root, store.clone(), blobs, metrics.index_mismatches.clone()));
         let pulled = resolver.pulled.clone();
         let tracker = Tracker::new(
@@ -142,6 +167,9 @@ impl Snapshotter {
             containerd,
             store,
             claims: Claims::default(),
+            differ,
+            unpacked,
+            reuse,
             held: Default::default(),
             trash: Notify::new(),
             measuring: Semaphore::new(PARALLEL_MEASUREMENTS),
@@ -170,7 +198,23 @@ impl Snapshotter {
         }
         tokio::spawn(this.tracker.clone().follow());
         tokio::spawn(this.clone().keep_trash_empty());
+        let differ = this.differ.clone();
+        tokio::spawn(async move {
+            // A layer that is still mounted is known to be right, so the sweep comes second.
+            differ.durability.clone().recover_all().await;
+            differ.mounts.clone().sweep_regularly().await;
+        });
         Ok(this)
+    }
+
+    /// Whether a pull waits for a layer to be unpacked. containerd would not ask again if that call were cut off.
+    pub fn is_unpacking(&self) -> bool {
+        !self.differ.applying.is_empty()
+    }
+
+    /// Unmounts the unpacked layers that no container has. The others need no daemon, and stay.
+    pub async fn stop(&self) {
+        self.unpacked.sweep(Duration::ZERO).await;
     }
 
     /// Acts at the start, and after each removal.
@@ -224,6 +268,8 @@ impl Snapshotter {
         let mounts = self.mounts(&snapshot).await;
         if mounts.is_err() {
             self.remove(snapshot.name.clone()).await.ok();
+        } else {
+            self.differ.expect(&snapshot);
         }
         mounts
     }
@@ -232,7 +278,13 @@ impl Snapshotter {
         if snapshot.kind == Kind::Committed {
             return Err(Status::failed_precondition(format!("snapshot {} is committed", snapshot.name)).into());
         }
+        if snapshot.unpacked.is_some() {
+            let problem = format!("snapshot {} holds an unpacked layer, and can only be committed", snapshot.name);
+            return Err(Status::failed_precondition(problem).into());
+        }
         let parents = self.store.chain(&snapshot.parent)?;
+        try_join_all(parents.iter().map(|parent| self.differ.durability.recover(parent))).await?;
+        self.unpacked.mount_all(&parents).await?;
         let held = self.held.lock().entry(snapshot.id).or_default().clone();
         let mut held = held.lock().await;
         if held.is_none() {
@@ -299,6 +351,14 @@ impl Snapshotter {
         self.trash.notify_one();
         if removed.lazy.is_some() {
             self.tracker.note_removed_layer();
+        }
+        if let Some(unpacked) = removed.unpacked {
+            self.tracker.note_removed_layer();
+            let this = self.clone();
+            tokio::spawn(async move {
+                this.unpacked.unmount(unpacked).await;
+                tokio::task::spawn_blocking(move || this.reuse.close_donor(unpacked.key));
+            });
         }
         self.release(removed);
         Ok(())

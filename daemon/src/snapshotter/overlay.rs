@@ -45,7 +45,7 @@ impl IdMaps {
 
 /// The owner of a snapshot's root directory.
 pub fn owner(store: &Store, snapshot: &Snapshot) -> Result<(u32, u32)> {
-    if snapshot.lazy.is_some() {
+    if snapshot.is_erofs() {
         return Ok((0, 0));
     }
     Ok(store.files(snapshot).metadata().map(|root| (root.uid(), root.gid()))?)
@@ -67,9 +67,9 @@ pub fn mounts(store: &Store, snapshot: &Snapshot, parents: &[Arc<Snapshot>]) -> 
         return Ok(vec![Mount { r#type: "bind".into(), source: lowers.into_iter().next().unwrap_or(own), options }]);
     }
     let mut options = vec!["index=off".into()];
-    // Each lazy layer is a filesystem of its own. Without `xino`, files would show different devices, which stops
+    // Each EROFS layer is a filesystem of its own. Without `xino`, files would show different devices, which stops
     // `du -x` and `find -xdev`, and directories would change their inode numbers, which stops `tar -x`.
-    if parents.iter().any(|parent| parent.lazy.is_some()) && !is_buildkits_view(snapshot) {
+    if parents.iter().any(|parent| parent.is_erofs()) && !is_buildkits_view(snapshot) {
         options.push("xino=on".into());
     }
     let mut lowers = lowers.join(":");

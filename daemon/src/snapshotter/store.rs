@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::fs;
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::SystemTime;
@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tonic::Status;
 
-use crate::catalog::{Catalog, Image, Layer};
+use crate::catalog::{Catalog, Image, Layer, UnpackedLayer};
 use crate::containerd::proto::{Kind, Labels, SnapshotInfo, Usage};
 use crate::file_tree::{self, DiskUsage};
 use crate::retention::{Owner, Ownership};
@@ -35,6 +35,30 @@ pub struct Snapshot {
     pub lazy: Option<Lazy>,
     /// Why a layer was left to an ordinary pull.
     pub fallback: Option<String>,
+    /// It is a downloaded layer that the daemon has unpacked itself.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub unpacked: Option<Unpacked>,
+    /// Why the daemon has left that to containerd.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub refusal: Option<String>,
+}
+
+/// What an [`UnpackedLayer`] needs besides its files.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Unpacked {
+    pub key: Hash,
+    pub pages: u32,
+    pub diff_id: Hash,
+}
+
+impl Unpacked {
+    pub const MOUNT_PREFIX: &str = "unpacked-";
+
+    /// The name of its mountpoint, beside those of the lazy layers. A release that does not know such layers deletes the
+    /// directory if it is empty. So its containers fail to start, and never see an empty layer.
+    pub fn mount_name(&self) -> String {
+        format!("{}{}", Self::MOUNT_PREFIX, self.key)
+    }
 }
 
 /// The layer that a committed snapshot stands for.
@@ -62,7 +86,25 @@ impl Lazy {
 impl Snapshot {
     pub fn new(namespace: String, name: String, parent: String, kind: Kind, labels: Labels) -> Self {
         let now = SystemTime::now();
-        Self { id: 0, namespace, name, parent, kind, labels, created: now, updated: now, lazy: None, fallback: None }
+        Self {
+            id: 0,
+            namespace,
+            name,
+            parent,
+            kind,
+            labels,
+            created: now,
+            updated: now,
+            lazy: None,
+            fallback: None,
+            unpacked: None,
+            refusal: None,
+        }
+    }
+
+    /// Whether its files are an EROFS mount, and not a directory.
+    pub fn is_erofs(&self) -> bool {
+        self.lazy.is_some() || self.unpacked.is_some()
     }
 
     /// The name that containerd's client gave it, which for a layer is its chain ID.
@@ -127,6 +169,7 @@ impl Store {
                         lazy.record = store.catalog.get(lazy.image);
                     }
                     store.ownerships.lock().insert(id, store.own(&snapshot)?);
+                    store.offer_as_donor(&snapshot);
                     store.snapshots.lock().insert(snapshot.name.clone(), Arc::new(snapshot));
                 }
                 // Its files may be a container's only copy, so they stay.
@@ -140,10 +183,15 @@ impl Store {
         self.root.entry(Dir::Snapshots, id)
     }
 
-    /// A snapshot's files. For a lazy one this is a link to the layer's mount: containerd can shorten the options
+    /// A snapshot's files. For one that is EROFS this is a link to the layer's mount: containerd can shorten the options
     /// of a deep overlay only if all its directories have short names under one parent.
     pub fn files(&self, snapshot: &Snapshot) -> PathBuf {
         self.directory(snapshot.id).join("fs")
+    }
+
+    pub fn unpacked_layer(&self, snapshot: &Snapshot) -> Option<UnpackedLayer> {
+        let Unpacked { key, pages, .. } = snapshot.unpacked?;
+        Some(UnpackedLayer::new(&self.directory(snapshot.id), key, pages))
     }
 
     pub fn get(&self, name: &str) -> Result<Arc<Snapshot>> {
@@ -232,11 +280,27 @@ impl Store {
         let ownerships = self.own(&snapshot)?;
         self.write(&snapshot)?;
         self.ownerships.lock().insert(snapshot.id, ownerships);
+        self.offer_as_donor(&snapshot);
         let snapshot = Arc::new(snapshot);
         let mut snapshots = self.snapshots.lock();
         snapshots.remove(name);
         snapshots.insert(snapshot.name.clone(), snapshot.clone());
         Ok(snapshot)
+    }
+
+    /// Puts a link to a layer's mount in place of an active snapshot's empty directory.
+    ///
+    /// If this fails halfway, the snapshot is of no use, and its pull must fail. Nothing is synced before the commit.
+    pub fn make_unpacked(&self, name: &str, unpacked: Unpacked) -> Result<()> {
+        let _changing = self.changing.lock();
+        let snapshot = Snapshot { unpacked: Some(unpacked), ..(*self.get(name)?).clone() };
+        anyhow::ensure!(snapshot.kind == Kind::Active, "snapshot {name} is not active");
+        let files = self.files(&snapshot);
+        fs::remove_dir(&files)?;
+        std::os::unix::fs::symlink(format!("../../layers/{}", unpacked.mount_name()), &files)?;
+        root::write_json(&self.directory(snapshot.id).join(RECORD), &snapshot, Durability::Crash)?;
+        self.snapshots.lock().insert(name.into(), snapshot.into());
+        Ok(())
     }
 
     /// Removes the record at once. The files stay until [`Store::empty_trash`].
@@ -251,6 +315,7 @@ impl Store {
         self.snapshots.lock().remove(name);
         self.ownerships.lock().remove(&snapshot.id);
         self.usage.lock().remove(&snapshot.id);
+        self.catalog.unpacked.remove(snapshot.id);
         self.discard(snapshot.id);
         Ok(snapshot)
     }
@@ -285,10 +350,16 @@ impl Store {
                 // Its files are the blob, the metadata and the index.
                 Usage { size: lazy.layer().map_or(0, |(_, layer)| byte_offset(layer.pages)) + metadata, inodes: 3 }
             }
-            None => {
-                let DiskUsage { bytes, inodes } = file_tree::disk_usage(&self.files(snapshot));
-                Usage { size: bytes, inodes }
-            }
+            None => match self.unpacked_layer(snapshot) {
+                Some(layer) => {
+                    let metadata = layer.metadata.metadata().map_or(0, |file| file.len());
+                    Usage { size: layer.data.metadata().map_or(0, |file| file.blocks() * 512) + metadata, inodes: 3 }
+                }
+                None => {
+                    let DiskUsage { bytes, inodes } = file_tree::disk_usage(&self.files(snapshot));
+                    Usage { size: bytes, inodes }
+                }
+            },
         };
         if snapshot.kind == Kind::Committed {
             self.usage.lock().insert(snapshot.id, usage.clone());
@@ -307,6 +378,12 @@ impl Store {
             ownerships.push(self.catalog.own(image, Owner::Complete, [*position])?);
         }
         Ok(ownerships)
+    }
+
+    fn offer_as_donor(&self, snapshot: &Snapshot) {
+        if let Some(layer) = self.unpacked_layer(snapshot).filter(|_| snapshot.kind == Kind::Committed) {
+            self.catalog.unpacked.add(snapshot.id, layer);
+        }
     }
 
     /// Leaves a snapshot's directory to [`Store::empty_trash`].

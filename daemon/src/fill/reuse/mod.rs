@@ -165,6 +165,11 @@ impl Reuse {
         Ok(is_gone)
     }
 
+    /// Lets go of an unpacked layer that is being removed, so that its disk space comes back. It blocks.
+    pub fn close_donor(&self, key: Hash) {
+        self.donors.close(key);
+    }
+
     fn search(&self) -> Search<'_> {
         Search { catalog: &self.hints.catalog, donors: &self.donors }
     }

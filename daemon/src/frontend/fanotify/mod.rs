@@ -199,6 +199,10 @@ impl Frontend for Fanotify {
         vec![(Kind::Fanotify.name(), self.server.group.as_fd()), (JOURNAL, self.server.journal.fd())]
     }
 
+    fn needs_loop_devices(&self) -> bool {
+        false
+    }
+
     fn prepare(&self, layer: &Mountable<'_>) -> Result<Erofs> {
         let file = layer.blob.map(|blob| self.server.cache.file(blob.key)).transpose()?;
         // Whether a file raises events is settled when it is opened, so the mark must precede the mount.

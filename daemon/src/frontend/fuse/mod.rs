@@ -237,6 +237,10 @@ impl Frontend for Fuse {
         vec![(Kind::Fuse.name(), self.server.device.as_fd()), (JOURNAL, self.server.journal.fd())]
     }
 
+    fn needs_loop_devices(&self) -> bool {
+        self.looped
+    }
+
     fn prepare(&self, layer: &Mountable<'_>) -> Result<Erofs> {
         let file = layer.blob.map(|blob| self.server.cache.file(blob.key)).transpose()?;
         // After `umount -l`, the connection lives on for its open files, but has no place to open new ones at.

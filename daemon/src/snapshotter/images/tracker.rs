@@ -22,6 +22,7 @@ use crate::containerd::proto::Subscribe;
 use crate::node::{Pulled, PulledImages};
 use crate::retention::{Owner, Ownership};
 use crate::secrets::Secrets;
+use crate::snapshotter::claim::has_opted_out;
 use crate::snapshotter::proofs::Proofs;
 use crate::snapshotter::store::{Snapshot, Store};
 use crate::task::blocking;
@@ -253,12 +254,16 @@ impl Tracker {
             let top = chain.last()?;
             let not_asked = if namespace == KUBERNETES_NAMESPACE { FROM_BEFORE } else { NOT_ASKED };
             let reason = top.fallback.as_deref().unwrap_or(not_asked);
+            let could_be_lazy = top.lazy.is_none() && !has_opted_out(listed.config());
             Some(Pulled {
                 namespace: namespace.into(),
                 manifest,
                 download_bytes: listed.image().download_size(),
                 record,
                 reason: top.lazy.is_none().then(|| if listed.is_local { LOCAL } else { reason }.into()),
+                downloaded_from: listed.repositories.iter().filter(|_| could_be_lazy).cloned().collect(),
+                unpacked_by: unpacked_by(&chain),
+                unpack_refusal: chain.iter().find_map(|snapshot| snapshot.refusal.clone()),
                 completeness: self.proofs.completeness(listed.is_stored, &chain),
                 is_stored: listed.is_stored,
                 names: listed.names.clone(),
@@ -290,6 +295,12 @@ impl Tracker {
             tracing::debug!(error = format!("{error:#}"), "cannot update the record of a pulled image");
         }
     }
+}
+
+fn unpacked_by(chain: &[Arc<Snapshot>]) -> Vec<&'static str> {
+    let by_lazuli = chain.iter().any(|snapshot| snapshot.unpacked.is_some());
+    let by_containerd = chain.iter().any(|snapshot| !snapshot.is_erofs());
+    [by_lazuli.then_some("lazuli"), by_containerd.then_some("containerd")].into_iter().flatten().collect()
 }
 
 /// The identity of a record of the lazy layers in `chain`, which are the image's snapshots from the bottom up.
