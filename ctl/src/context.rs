@@ -12,6 +12,8 @@ use crate::output::Output;
 pub struct Context {
     pub output: Output,
     pub config: Config,
+    /// The key of that name.
+    pub unpack_layers: bool,
     /// The file that `--config` names.
     pub config_file: Option<PathBuf>,
     pub registries: Client,

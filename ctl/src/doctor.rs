@@ -127,7 +127,8 @@ async fn examine(context: &Context, root: Option<PathBuf>) -> Result<Report> {
         check("cache", Verdict::Fail, filesystem(directory, context.config.cache.bstop.0)),
     ];
     checks.extend(frontends.map(|(name, finding)| check(name, missing_frontend, finding)));
-    let containerd = match runs_with_snapshotter(context.config.containerd_address()).await {
+    let has_snapshotter = runs_with_snapshotter(context.config.containerd_address()).await;
+    let containerd = match has_snapshotter {
         true => Ok("has the snapshotter lazuli".into()),
         false => containerd(&socket),
     };
@@ -152,6 +153,9 @@ async fn examine(context: &Context, root: Option<PathBuf>) -> Result<Report> {
         }
     });
     checks.push(check("containerd", Verdict::Note, containerd));
+    if has_snapshotter {
+        checks.extend(unpacking(context).await.map(|finding| check("unpacking", Verdict::Note, finding)));
+    }
     checks.extend(proxy.map(|finding| check("proxy", Verdict::Note, finding)));
     if is_root && context.config.socket.with_file_name(lazulid::api::LOGINS_SOCKET).exists() {
         checks.push(check("kubernetes", Verdict::Note, cluster().await));
@@ -297,6 +301,26 @@ async fn runs_with_snapshotter(address: &Path) -> bool {
     let filter = proto::Subscribe { filters: vec!["type==io.containerd.snapshotter.v1,id==lazuli".into()] };
     let question = containerd.call::<proto::Plugins>("introspection.v1.Introspection/Plugins", filter);
     matches!(tokio::time::timeout(CONTAINERD_TIMEOUT, question).await, Ok(Ok(found)) if !found.plugins.is_empty())
+}
+
+/// Who unpacks an image that has no index. `None` if containerd does not answer.
+async fn unpacking(context: &Context) -> Option<Finding> {
+    let containerd = Containerd::new(context.config.containerd_address());
+    let questions =
+        async { tokio::try_join!(containerd.has_our_differ(), containerd.call("version.v1.Version/Version", ())) };
+    let (has_differ, proto::Named { name: version }) =
+        tokio::time::timeout(CONTAINERD_TIMEOUT, questions).await.ok()?.ok()?;
+    Some(match (context.unpack_layers, has_differ) {
+        (false, _) => Ok("by containerd, since `unpack_layers` is off".into()),
+        (_, true) => Ok("by Lazuli".into()),
+        _ if !crate::setup::can_have_differ(&version) => {
+            Ok("by containerd, which lets Lazuli do it only from 1.7.18 on".into())
+        }
+        _ => wrong(
+            "by containerd, which is slower",
+            "run `lazuli setup` again as you did before, and restart containerd",
+        ),
+    })
 }
 
 /// `config dump` shows the configuration with its imports.

@@ -95,7 +95,7 @@ fn read_config(arguments: &Arguments) -> Result<ConfigFile> {
 }
 
 async fn run(arguments: Arguments, output: Output) -> Result<ExitCode> {
-    let ConfigFile { config, warnings, .. } = read_config(&arguments)?;
+    let ConfigFile { config, unpack_layers, warnings, .. } = read_config(&arguments)?;
     warnings.iter().for_each(|warning| output.warn(Some(warning)));
     let owned = Context {
         output,
@@ -103,6 +103,7 @@ async fn run(arguments: Arguments, output: Output) -> Result<ExitCode> {
         registries: Client::new(config.registry.settings()),
         config_file: arguments.config,
         config,
+        unpack_layers,
     };
     let context = &owned;
     match arguments.command {

@@ -17,6 +17,7 @@ use lazuli_registry::text;
 
 use self::change::{Change, edit_toml};
 use self::containerd::Installation;
+pub use self::containerd::differ::can_have_differ;
 use crate::arguments::{SetupContainerd, SetupDocker, SetupOptions};
 use crate::context::Context;
 use crate::host::proxy::{self, Proxies};
@@ -29,11 +30,13 @@ const OUT_OF_SIGHT: &str = "Docker will not show the images and containers of it
     disk, and come back with --undo. Until then `docker volume prune` takes their volumes for unused.";
 const OUT_OF_SIGHT_AGAIN: &str = "unless Docker kept its images in containerd before, it will not show those that it has \
     pulled or built since; `docker save` carries them over.";
+const STILL_ASKED: &str =
+    "until containerd is restarted, it needs lazulid to unpack or commit a layer on any snapshotter";
 const FORCE: &str = "cannot take Lazuli out without harming images; hint: --force does it all the same";
 
 pub async fn containerd(context: &Context, arguments: SetupContainerd) -> Result<()> {
     let SetupContainerd { options, cri } = arguments;
-    let installation = installation(&options);
+    let installation = installation(context, &options);
     if !options.undo {
         let mut changes = installation.add(&context.config, cri)?;
         if cri && !changes.is_empty() && containerd::discards_layers(&options.containerd_config) {
@@ -49,6 +52,8 @@ pub async fn containerd(context: &Context, arguments: SetupContainerd) -> Result
         "the node installer has set this containerd up, and would do so again; hint: run `lazuli setup node --undo`"
     );
     let mut changes = installation.remove(&context.config)?;
+    let had_differ =
+        text::read(&options.containerd_config)?.is_some_and(|text| text.contains(containerd::differ::DIFFER));
     // Docker cannot go on without the snapshotter.
     let docker_config = Path::new(docker::DEFAULT_FILE);
     let has_docker =
@@ -62,6 +67,7 @@ pub async fn containerd(context: &Context, arguments: SetupContainerd) -> Result
         changes.splice(..0, docker::remove(docker_config)?.into_iter().chain(docker::guard::remove()?));
         context.output.warn(Some(OUT_OF_SIGHT_AGAIN));
     }
+    context.output.warn(had_differ.then_some(STILL_ASKED));
     finish(context, &options, &changes, if has_docker { "containerd docker" } else { "containerd" })?;
     if !changes.is_empty() && !options.force && !options.dry_run {
         // This only frees the disk, and containerd may not be running.
@@ -95,7 +101,7 @@ pub async fn docker(context: &Context, arguments: SetupDocker) -> Result<()> {
         );
         context.output.warn(Some(&warning));
     }
-    changes.splice(..0, installation(&options).add(&context.config, false)?);
+    changes.splice(..0, installation(context, &options).add(&context.config, false)?);
     changes.extend(docker::guard::add(&docker_config, context.config.containerd_address())?);
     changes.extend(trust(context, &options.trust)?);
     changes.extend(proxies(context, &options)?);
@@ -116,8 +122,12 @@ fn proxies(context: &Context, options: &SetupOptions) -> Result<Option<Change>> 
     }
 }
 
-fn installation(options: &SetupOptions) -> Installation {
-    Installation { program: options.containerd.clone(), config_file: options.containerd_config.clone() }
+fn installation(context: &Context, options: &SetupOptions) -> Installation {
+    Installation {
+        program: options.containerd.clone(),
+        config_file: options.containerd_config.clone(),
+        unpack_layers: context.unpack_layers,
+    }
 }
 
 async fn prepare_to_leave(context: &Context, options: &SetupOptions, namespace: Option<&str>) -> Result<()> {

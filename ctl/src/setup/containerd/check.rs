@@ -6,6 +6,7 @@ use anyhow::{Result, bail, ensure};
 use lazuli_registry::text;
 use toml_edit::{DocumentMut, Item};
 
+use super::differ;
 use super::edit::{self, CRI, CRI_IMAGES, CRI_RUNTIME, NAME, TRANSFER, Version};
 
 pub fn lookup<'a>(file: &'a DocumentMut, path: &[&str]) -> Option<&'a Item> {
@@ -41,7 +42,8 @@ pub fn is_added(dump: &DocumentMut, path: &Path, version: Version, socket: &Path
 }
 
 pub fn is_removed(dump: &DocumentMut, path: &Path) -> Result<()> {
-    if cri_snapshotter(dump) == Some(NAME) || lookup(dump, &["proxy_plugins", NAME]).is_some() {
+    let is_plugin = lookup(dump, &["proxy_plugins", NAME]).is_some();
+    if is_plugin || cri_snapshotter(dump) == Some(NAME) || differ::is_in_order(dump) {
         let files = Vec::from_iter(imports(dump, path, NAME).iter().map(|file| file.display().to_string()));
         bail!(
             "containerd would go on using Lazuli; hint: first undo it in {}, with --containerd-config",

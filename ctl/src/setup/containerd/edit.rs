@@ -5,9 +5,12 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use lazuli_registry::manifest::Platform;
+use lazulid::containerd::DIFFER;
 use toml_edit::{ArrayOfTables, DocumentMut, Item, Table, TableLike, value};
 
 pub const NAME: &str = "lazuli";
+/// containerd's own differ.
+pub const WALKING: &str = "walking";
 pub const TRANSFER: &str = "io.containerd.transfer.v1.local";
 pub const CRI: &str = "io.containerd.grpc.v1.cri";
 /// The file's version 3 splits the CRI's settings in two.
@@ -18,8 +21,11 @@ pub type Version = [u32; 3];
 
 /// Finds the version in what `containerd --version` prints.
 pub fn parse_version(text: &str) -> Option<Version> {
-    let numbers =
-        text.split_whitespace().nth(2)?.split(|c: char| !c.is_ascii_digit()).filter_map(|number| number.parse().ok());
+    parse_number(text.split_whitespace().nth(2)?)
+}
+
+pub fn parse_number(word: &str) -> Option<Version> {
+    let numbers = word.split(|c: char| !c.is_ascii_digit()).filter_map(|number| number.parse().ok());
     numbers.take(3).collect::<Vec<_>>().try_into().ok()
 }
 
@@ -66,13 +72,12 @@ fn raise_version(file: &mut DocumentMut) -> Result<()> {
     Ok(())
 }
 
-/// What `add` puts in tables of its own, for a file that can only be appended to.
-pub fn additions(file: &DocumentMut, version: Version, socket: &Path, root: &Path, cri: bool) -> Result<String> {
-    let (mut whole, mut own) = (file.clone(), DocumentMut::new());
-    add(&mut whole, version, socket, root, cri)?;
+/// Moves Lazuli's own tables out of `whole`, for a file that can only be appended to. `others` are further ones to move.
+pub fn own_tables(mut whole: DocumentMut, others: &[(&[&str], &str)]) -> Result<String> {
+    let mut own = DocumentMut::new();
     let runtimes = [cri_tables(&whole).context("it has no version")?.1, &["runtimes"]].concat();
-    for (parent, key) in [(&["proxy_plugins"][..], NAME), (&["plugins", TRANSFER], "unpack_config"), (&runtimes, NAME)]
-    {
+    let usual = [(&["proxy_plugins"][..], NAME), (&["plugins", TRANSFER], "unpack_config"), (&runtimes, NAME)];
+    for (parent, key) in usual.iter().chain(others) {
         if let Some(item) = table(&mut whole, parent)?.remove(key) {
             table(&mut own, parent)?.insert(key, item);
         }
@@ -106,7 +111,7 @@ fn unpacking_into(snapshotter: &str) -> Table {
         ("platform", Platform::host().to_string()),
         ("snapshotter", snapshotter.into()),
         // Left open, containerd 2.1 takes the first that it has, which may be that for EROFS.
-        ("differ", "walking".into()),
+        ("differ", WALKING.into()),
     ])
 }
 
@@ -121,9 +126,8 @@ fn unpacking_erofs_images() -> Table {
 /// Whether an `unpack_config` has Lazuli's entry, and else only the defaults that were written beside it.
 fn has_only_our_entries(list: &ArrayOfTables) -> bool {
     let settings = |entry: &Table| {
-        BTreeSet::from_iter(
-            entry.iter().map(|(key, item)| (key.to_owned(), item.as_str().map(String::from), item.as_bool())),
-        )
+        let text = |item: &Item| item.as_str().map(|text| text.replace(DIFFER, WALKING));
+        BTreeSet::from_iter(entry.iter().map(|(key, item)| (key.to_owned(), text(item), item.as_bool())))
     };
     let ours =
         [unpacking_into("overlayfs"), unpacking_into(NAME), unpacking_erofs_images()].map(|entry| settings(&entry));
@@ -209,7 +213,7 @@ pub fn uses(entry: &dyn TableLike, snapshotter: &str) -> bool {
 }
 
 /// The table at `path`. One that has to be made is printed only once it holds something.
-fn table<'a>(file: &'a mut DocumentMut, path: &[&str]) -> Result<&'a mut dyn TableLike> {
+pub fn table<'a>(file: &'a mut DocumentMut, path: &[&str]) -> Result<&'a mut dyn TableLike> {
     let mut current: &mut dyn TableLike = file.as_table_mut();
     for &name in path {
         let mut implied = Table::new();
@@ -226,7 +230,7 @@ fn table<'a>(file: &'a mut DocumentMut, path: &[&str]) -> Result<&'a mut dyn Tab
 }
 
 /// Keeps the comments around a value that it replaces.
-fn set(table: &mut dyn TableLike, key: &str, new: impl Into<toml_edit::Value>) {
+pub fn set(table: &mut dyn TableLike, key: &str, new: impl Into<toml_edit::Value>) {
     let (item, mut new) = (table.entry(key).or_insert(Item::None), new.into());
     if let Some(old) = item.as_value() {
         *new.decor_mut() = old.decor().clone();

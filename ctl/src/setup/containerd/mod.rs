@@ -1,9 +1,10 @@
 //! Adding Lazuli to containerd's configuration, and taking it out.
 //!
-//! `edit` changes the file's text. `check` then asks the installed containerd what it makes of the result, since another file
+//! `edit` and `differ` change the file's text. `check` then asks the installed containerd what it makes of the result, since another file
 //! that it imports may override ours.
 
 pub mod check;
+pub mod differ;
 pub mod edit;
 
 use std::io::Write;
@@ -25,6 +26,8 @@ pub const DEFAULT_FILE: &str = "/etc/containerd/config.toml";
 pub struct Installation {
     pub program: PathBuf,
     pub config_file: PathBuf,
+    /// Whether it is to have Lazuli unpack the layers that it downloads, if it can.
+    pub unpack_layers: bool,
 }
 
 impl Installation {
@@ -34,10 +37,16 @@ impl Installation {
         version.context("cannot tell containerd's version; hint: install it, or name it with --containerd")
     }
 
+    pub fn has_differ(&self, version: Version) -> bool {
+        self.unpack_layers && version >= differ::FIRST_VERSION
+    }
+
     /// The changes after which containerd can use Lazuli, and with `cri` has its CRI do so.
     pub fn add(&self, lazuli: &Config, cri: bool) -> Result<Vec<Change>> {
         let file = Edited::read(&self.config_file)?;
-        let new = self.added(&file.current, lazuli, cri).and_then(|new| self.check(&new, lazuli, cri).map(|()| new));
+        let new = self
+            .added(&file.current, lazuli, cri, self.unpack_layers)
+            .and_then(|new| self.check(&new, lazuli, cri).map(|()| new));
         let new = new.with_context(|| format!("cannot add Lazuli to {}", file.path.display()))?;
         Ok(file.changes(new))
     }
@@ -54,7 +63,7 @@ impl Installation {
     /// The changes after which the CRI no longer uses Lazuli, while the containers that are on it go on.
     pub fn remove_from_cri(&self, lazuli: &Config) -> Result<Vec<Change>> {
         let file = Edited::read(&self.config_file)?;
-        let new = self.added(&self.removed(&file, lazuli)?, lazuli, false)?;
+        let new = self.added(&self.removed(&file, lazuli)?, lazuli, false, self.unpack_layers)?;
         Ok(file.changes(new))
     }
 
@@ -81,9 +90,13 @@ impl Installation {
         parse_toml(&String::from_utf8_lossy(&output.stdout)).context("cannot read `containerd config dump`")
     }
 
-    fn added(&self, text: &str, lazuli: &Config, cri: bool) -> Result<String> {
-        let version = self.version()?;
-        let new = edit_toml(text, |file| edit::add(file, version, &lazuli.snapshotter_socket(), &lazuli.root, cri))?;
+    fn added(&self, text: &str, lazuli: &Config, cri: bool, with_differ: bool) -> Result<String> {
+        let (version, socket) = (self.version()?, lazuli.snapshotter_socket());
+        let new = edit_toml(text, |file| {
+            let has_differ = with_differ && version >= differ::FIRST_VERSION;
+            edit::add(file, version, &socket, &lazuli.root, cri)?;
+            if has_differ { differ::add(file, &socket) } else { differ::remove(file) }
+        })?;
         if cri && version >= [2, 1, 0] && check::pulls_locally(&self.dump(&new)?) {
             return edit_toml(&new, edit::label_local_pulls);
         }
@@ -98,12 +111,15 @@ impl Installation {
         }
         // The backup comes back only if nobody has edited the file since.
         let explains_it = |saved: &String| {
-            [false, true].iter().any(|&cri| self.added(saved, lazuli, cri).is_ok_and(|text| text == file.current))
+            let gives_it = |cri, differ| self.added(saved, lazuli, cri, differ).is_ok_and(|text| text == file.current);
+            [false, true].into_iter().any(|cri| gives_it(cri, true) || gives_it(cri, false))
         };
         let mut original = file.saved.as_ref().and_then(|text| text.parse().ok()).unwrap_or_default();
         let new = match file.saved.clone().filter(explains_it) {
             Some(saved) => saved,
-            None => edit_toml(&file.current, |file| edit::remove(file, &mut original))?,
+            None => {
+                edit_toml(&file.current, |file| differ::remove(file).and_then(|()| edit::remove(file, &mut original)))?
+            }
         };
         // containerd may have been uninstalled first.
         if self.version().is_ok() {

@@ -48,13 +48,13 @@ pub struct Layout {
 }
 
 impl Layout {
-    pub fn detect() -> Result<Self> {
+    pub fn detect(unpack_layers: bool) -> Result<Self> {
         for (unit, distribution) in UNITS {
             let Some(process) = systemd::process_of(unit, "containerd")? else { continue };
             let program = process.program.clone();
             if let Some(name) = distribution {
                 let rancher = Rancher::of(name, &program)?;
-                let containerd = Installation { program, config_file: rancher.generated_file() };
+                let containerd = Installation { program, config_file: rancher.generated_file(), unpack_layers };
                 return Ok(Self {
                     unit,
                     pid: process.pid,
@@ -66,7 +66,7 @@ impl Layout {
                 });
             }
             let config_file = process.flag(&["-c", "-config", "--config"]).unwrap_or(DEFAULT_FILE.into());
-            let containerd = Installation { program, config_file };
+            let containerd = Installation { program, config_file, unpack_layers };
             let dump = containerd.dump(&text::read(&containerd.config_file)?.unwrap_or_default())?;
             let address = process.flag(&["-a", "--address"]).or(check::address(&dump).map(PathBuf::from));
             let address = address.context("cannot tell containerd's address")?;
@@ -118,7 +118,7 @@ impl Layout {
 
     /// A pod could not do this: without the snapshotter, its own image may not start.
     fn mender(&self, stage: Stage) -> Result<String> {
-        let (Installation { program, config_file }, cri) =
+        let (Installation { program, config_file, .. }, cri) =
             (&self.containerd, if stage == Stage::InUse { " --cri" } else { "" });
         Ok(format!(
             "# Some nodes write containerd's configuration anew at every boot. This puts Lazuli back in.\n[Service]\n\

@@ -36,7 +36,8 @@ use crate::kubernetes::OwnNode;
 
 pub async fn run(context: &Context, arguments: SetupNode) -> Result<()> {
     let _turn = Turn::wait()?;
-    let layout = Layout::detect().context("Lazuli does not support this node, and has changed nothing")?;
+    let layout =
+        Layout::detect(context.unpack_layers).context("Lazuli does not support this node, and has changed nothing")?;
     let mut changed = match arguments.undo {
         true => undo(context, arguments.force).await?,
         false => install::install(context, &layout, arguments).await?,

@@ -9,7 +9,8 @@ use lazuli_registry::text;
 use lazulid::config::Config;
 
 use crate::setup::change::{Change, edit_toml, parse_toml};
-use crate::setup::containerd::{Installation, edit};
+use crate::setup::containerd::differ::{self, DIFF_SERVICE, DIFFER};
+use crate::setup::containerd::{Installation, check, edit};
 
 /// Stands for all that they would write without a template.
 const BASE: &str = "{{ template \"base\" . }}\n";
@@ -65,7 +66,14 @@ impl Rancher {
         let mut template = theirs.clone();
         if is_loaded {
             let (version, socket) = (containerd.version()?, lazuli.snapshotter_socket());
-            let ours = [BEGIN, &edit::additions(&parsed, version, &socket, &lazuli.root, cri)?, END].concat();
+            let mut whole = parsed.clone();
+            edit::add(&mut whole, version, &socket, &lazuli.root, cri)?;
+            let mut differ_tables = Vec::new();
+            if cri && containerd.has_differ(version) && check::lookup(&parsed, &["plugins", DIFF_SERVICE]).is_none() {
+                differ::add(&mut whole, &socket)?;
+                differ_tables = vec![(&["proxy_plugins"][..], DIFFER), (&["plugins"], DIFF_SERVICE)];
+            }
+            let ours = [BEGIN, &edit::own_tables(whole, &differ_tables)?, END].concat();
             let check = || {
                 ensure!(
                     theirs.contains("template \"base\"") || theirs.contains(".Snapshotter"),

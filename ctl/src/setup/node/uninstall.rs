@@ -22,7 +22,7 @@ pub enum Uninstalled {
 
 /// With `force`, the pods' images that cannot be completed are removed, and the kubelet pulls them again.
 pub async fn uninstall(context: &Context, force: bool) -> Result<Uninstalled> {
-    let layout = &Layout::detect()?;
+    let layout = &Layout::detect(context.unpack_layers)?;
     let lazuli = &context.config;
     leave::check_kubelet(lazuli)?;
     complete_images(context, layout, force).await?;
