@@ -8,6 +8,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context as _, Result, anyhow, ensure};
+use lazuli_registry::download::{Download, Purpose};
 use lazuli_registry::manifest::{Descriptor, Platform};
 use lazuli_registry::{Digest, Image, Reference, Remote};
 use lazulid::ShortPath;
@@ -19,6 +20,7 @@ use prost_types::FieldMask;
 use tonic::{Code, Status};
 
 use crate::context::Context;
+use crate::indexer::source::{next_chunk, parts_for};
 use crate::interrupt::Interrupts;
 use crate::output::count;
 use crate::{arguments, daemon, lease};
@@ -235,15 +237,21 @@ impl Puller<'_> {
 
     /// Writes a blob to the content store, which checks the digest.
     async fn store(&self, blob: &Descriptor, content: Content<'_>, labels: Labels) -> Result<()> {
-        if let Some(mut ingest) = self.containerd.ingest(&format!("lazuli-{:x}", fastrand::u64(..)), blob).await? {
+        // By the end of this name the daemon finds a layer, to unpack it as it arrives.
+        let name = format!("lazuli-{:x}-{}", fastrand::u64(..), blob.digest);
+        if let Some(mut ingest) = self.containerd.ingest(&name, blob).await? {
             match content {
                 _ if ingest.offset() == blob.size => {}
                 Content::Bytes(bytes) => ingest.write(bytes).await?,
                 Content::Of(image) => {
                     let bar = self.context.output.progress("downloading", blob.size);
                     let urls = image.urls().remove(&blob.digest).unwrap_or_default();
-                    let mut download = self.remote.read(blob.digest, blob.size, 0..blob.size).or_from(&urls);
-                    while let Some(bytes) = download.next().await? {
+                    let parts = if urls.is_empty() { parts_for(blob.size) } else { 0 };
+                    let mut in_parts = Download::new(&self.remote, blob.digest, blob.size, 0, Purpose::Waited);
+                    let mut whole = self.remote.read(blob.digest, blob.size, 0..blob.size).or_from(&urls);
+                    while let Some(bytes) =
+                        if parts > 0 { next_chunk(&mut in_parts, parts).await? } else { whole.next().await? }
+                    {
                         ingest.write(bytes).await?;
                         bar.set_position(ingest.offset());
                     }

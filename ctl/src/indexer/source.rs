@@ -177,7 +177,7 @@ pub async fn read_layer<T: Send + 'static>(
     let mut attempt = 1;
     loop {
         // Only one reader can tell which mirror sends wrong bytes.
-        let connections = if attempt == 1 && layer.size >= LEAST_DIVIDED { PARALLEL_PARTS } else { 0 };
+        let connections = if attempt == 1 { parts_for(layer.size) } else { 0 };
         let mut blob = Download::new(remote, digest, layer.size, 0, Purpose::Waited);
         let mut first = match next_chunk(&mut blob, connections).await {
             Err(Error::NotFound(message)) => return Err(NotInRegistry(message).into()),
@@ -223,8 +223,13 @@ pub async fn read_layer<T: Send + 'static>(
     }
 }
 
+/// How many parts of a layer of this size are worth requesting at once.
+pub fn parts_for(size: u64) -> usize {
+    if size >= LEAST_DIVIDED { PARALLEL_PARTS } else { 0 }
+}
+
 /// Keeps this many `parts` requested. With none, the layer comes in one plain request.
-async fn next_chunk(download: &mut Download, parts: usize) -> Result<Option<bytes::Bytes>, Error> {
+pub async fn next_chunk(download: &mut Download, parts: usize) -> Result<Option<bytes::Bytes>, Error> {
     while download.parts_under_way() < parts
         && let Some(start) = download.next_part_start()
     {
