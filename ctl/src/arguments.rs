@@ -35,7 +35,8 @@ pub struct Arguments {
 #[derive(Subcommand)]
 pub enum Command {
     /// Publish an image's index, which makes it lazy (no daemon or root needed)
-    #[command(after_help = "Example:\n  lazuli index debian:12 --to registry.example/indexes")]
+    #[command(after_help = "Examples:\n  lazuli index debian:12 --to registry.example/indexes\n  \
+        lazuli index --from-node 'docker.io/library/*' --to registry.example/indexes")]
     Index(Index),
     /// Index images as they are pushed (no daemon or root needed)
     #[command(after_help = "Example:\n  lazuli watch 'registry.example/team/*' --listen 0.0.0.0:9747")]
@@ -177,6 +178,9 @@ pub struct ClusterPod {
     /// The file with that watcher's secret for traces; nothing is offered while it is missing
     #[arg(long, value_name = "FILE", requires = "watcher")]
     pub secret_file: Option<PathBuf>,
+    /// Also tell that watcher of the images that the node had to download
+    #[arg(long, requires = "watcher")]
+    pub offer_downloads: bool,
 }
 
 #[derive(Args)]
@@ -189,8 +193,11 @@ pub struct Platforms {
 #[derive(Args)]
 pub struct Index {
     /// The image
-    #[arg(value_name = "REF")]
-    pub reference: Reference,
+    #[arg(value_name = "REF", required_unless_present = "from_node")]
+    pub reference: Option<Reference>,
+    /// Instead of one image, those that this node had to download from these repositories, such as docker.io/library/*
+    #[arg(long, value_name = "PATTERN", num_args = 1.., requires = "to", conflicts_with_all = ["reference", "only", "inherit", "force"])]
+    pub from_node: Vec<Watched>,
     /// Publish to this index repository, instead of beside the image
     #[arg(long, value_name = "REPOSITORY")]
     pub to: Option<Repository>,
@@ -224,6 +231,9 @@ pub struct Watch {
     /// Record the starts that nodes offer with the secret in this file
     #[arg(long, value_name = "FILE", requires = "listen")]
     pub learn_secret_file: Option<PathBuf>,
+    /// Also index the images that nodes had to download from these repositories; may be repeated
+    #[arg(long, value_name = "PATTERN", requires_all = ["learn_secret_file", "to"])]
+    pub from_nodes: Vec<Watched>,
     /// Publish to this index repository, instead of beside the images
     #[arg(long, value_name = "REPOSITORY")]
     pub to: Option<Repository>,

@@ -1,23 +1,66 @@
 //! `lazuli index`.
 
+use std::process::ExitCode;
+
 use anyhow::{Context as _, Result};
 use erofs_blob::PAGE_SIZE;
-use lazuli_registry::text;
+use lazuli_registry::{Reference, text};
+use lazulid::Failure;
+use serde_json::json;
 
-use crate::arguments;
 use crate::context::Context;
 use crate::indexer::source::Images;
 use crate::indexer::{Indexed, Inherit, Inherited, Options, Report};
 use crate::output::{count, size};
+use crate::{arguments, downloaded};
 
-pub async fn run(context: &Context, arguments: arguments::Index) -> Result<()> {
-    let reference = arguments.reference.clone();
-    let report = index(context, arguments).await.with_context(|| format!("cannot index {reference}"))?;
-    context.output.print(&report, || report.images.iter().map(describe).collect())
+pub async fn run(context: &Context, arguments: arguments::Index) -> Result<ExitCode> {
+    let Some(reference) = arguments.reference.clone() else { return from_node(context, arguments).await };
+    let report =
+        index(context, reference.clone(), arguments).await.with_context(|| format!("cannot index {reference}"))?;
+    context.output.print(&report, || report.images.iter().map(describe).collect())?;
+    Ok(ExitCode::SUCCESS)
 }
 
-async fn index(context: &Context, arguments: arguments::Index) -> Result<Report> {
-    let arguments::Index { reference, to, platforms, force, inherit, no_inherit } = arguments;
+/// An image that fails does not keep the others from being indexed.
+async fn from_node(context: &Context, arguments: arguments::Index) -> Result<ExitCode> {
+    let to = arguments.to.context("--from-node needs --to")?;
+    let images: Vec<_> = context.daemon.get("/v1/images").await?;
+    let is_wanted =
+        |reference: &Reference| arguments.from_node.iter().any(|pattern| pattern.has(&reference.repository));
+    let (wanted, others): (Vec<_>, Vec<_>) = downloaded::among(&images).into_iter().partition(is_wanted);
+
+    let (mut indexed, mut known, mut failed, mut lines) = (Vec::new(), Vec::new(), Vec::new(), String::new());
+    for reference in &wanted {
+        let inherit = if arguments.no_inherit { Inherit::Nothing } else { Inherit::Closest };
+        let name = Reference { digest: reference.digest.filter(|_| reference.tag.is_none()), ..reference.clone() };
+        match downloaded::index(context, reference, &to, inherit).await {
+            Ok(Some(report)) => {
+                lines.extend(report.images.iter().map(|image| format!("{name}: {}", describe(image))));
+                indexed.push(report);
+            }
+            Ok(None) => {
+                lines += &format!("{name} has an index already\n");
+                known.push(reference);
+            }
+            Err(error) => {
+                failed.push(json!({ "reference": reference, "error": Failure::of(&error).one_line() }));
+                context.output.partial_failure(&error.context(format!("cannot index {name}")));
+            }
+        }
+    }
+    if wanted.is_empty() {
+        lines = format!("this node has downloaded {}, and none from those repositories", count(others.len(), "image"));
+    }
+    let report = json!({ "indexed": indexed, "known": known, "failed": failed, "not_matched": others });
+    if context.output.json || !lines.is_empty() {
+        context.output.print(&report, || lines)?;
+    }
+    Ok(if failed.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+async fn index(context: &Context, reference: Reference, arguments: arguments::Index) -> Result<Report> {
+    let arguments::Index { to, platforms, force, inherit, no_inherit, .. } = arguments;
     let indexer = context.indexer("indexing");
     let origin = context.registries.remote(&reference.repository);
     let images = Images::find(&origin, &reference.selector(), &platforms.only, &indexer.on_event).await?;

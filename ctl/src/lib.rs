@@ -16,6 +16,7 @@ mod context;
 mod convert;
 mod daemon;
 mod doctor;
+mod downloaded;
 mod help;
 mod host;
 mod index;
@@ -80,6 +81,7 @@ fn read_config(arguments: &Arguments) -> Result<ConfigFile> {
         return Ok(ConfigFile::default());
     }
     let used: &[&str] = match &arguments.command {
+        Command::Index(index) if !index.from_node.is_empty() => &["registry", "index_repositories", "socket"],
         Command::Index(_) | Command::Watch(_) | Command::Verify(_) | Command::Convert(_) => {
             &["registry", "index_repositories"]
         }
@@ -107,7 +109,7 @@ async fn run(arguments: Arguments, output: Output) -> Result<ExitCode> {
     };
     let context = &owned;
     match arguments.command {
-        Command::Index(arguments) => index::run(context, arguments).await,
+        Command::Index(arguments) => return index::run(context, arguments).await,
         Command::Watch(arguments) => {
             // Its workers may be in the middle of an image, and must not see the runtime go.
             let outcome = watch::run(owned, arguments).await.inspect_err(|error| output.failure_in_one_line(error));

@@ -1,4 +1,4 @@
-//! The repositories that `lazuli watch` is given.
+//! The repositories that `lazuli watch` and `lazuli index --from-node` are given.
 
 use std::str::FromStr;
 
@@ -29,6 +29,10 @@ impl FromStr for Watched {
 }
 
 impl Watched {
+    pub fn has(&self, repository: &Repository) -> bool {
+        self.named(repository.name()).as_ref() == Some(repository)
+    }
+
     /// Its repository with this name, which may come from anywhere. The host is always its own.
     pub fn named(&self, name: &str) -> Option<Repository> {
         let repository = self.repository.sibling(name)?;

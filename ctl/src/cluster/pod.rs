@@ -1,4 +1,5 @@
-//! What runs in a node's pod: it prints the daemon's log as its own, and offers the node's traces to the watcher.
+//! What runs in a node's pod: it prints the daemon's log as its own, and offers the node's traces and downloads
+//! to the watcher.
 
 use std::collections::HashMap;
 use std::convert::Infallible;
@@ -6,17 +7,20 @@ use std::io::Write;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context as _, Result, bail};
+use anyhow::{Context as _, Result, bail, ensure};
 use lazuli_registry::{Digest, Reference, text};
-use lazulid::api::ListedImage;
+use lazulid::api::ImageReport;
 use reqwest::{Method, StatusCode, Url};
+use serde::Serialize;
 use serde_json::Value;
 
 use super::complaint::Complaint;
 use crate::arguments::ClusterPod;
 use crate::context::Context;
+use crate::downloaded;
 use crate::lines::Lines;
 use crate::record::from_node;
+use crate::watch::downloads::{self, Download};
 use crate::watch::learn::{self, Offer};
 
 const RECONNECT_PAUSE: Duration = Duration::from_secs(1);
@@ -28,15 +32,15 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const RECORDING_TIMEOUT: Duration = Duration::from_secs(1800);
 
 pub async fn run(context: &Context, arguments: ClusterPod) -> Result<()> {
-    let offer = async {
+    let offering = async {
         match arguments.watcher.zip(arguments.secret_file) {
-            Some((watcher, secret_file)) => offer_traces(context, watcher.join(learn::ROUTE)?, &secret_file).await,
+            Some((watcher, secret_file)) => offer(context, watcher, &secret_file, arguments.offer_downloads).await,
             None => std::future::pending().await,
         }
     };
     tokio::select! {
         never = print_log(context) => match never {},
-        outcome = offer => outcome,
+        outcome = offering => outcome,
     }
 }
 
@@ -71,11 +75,12 @@ async fn print_log_after(context: &Context, cursor: &mut Option<String>) -> Resu
     Ok(())
 }
 
-async fn offer_traces(context: &Context, url: Url, secret_file: &Path) -> Result<()> {
+async fn offer(context: &Context, watcher: Url, secret_file: &Path, with_downloads: bool) -> Result<()> {
     lazuli_registry::install_crypto();
     let http =
         reqwest::Client::builder().no_proxy().connect_timeout(CONNECT_TIMEOUT).timeout(RECORDING_TIMEOUT).build()?;
-    let mut offerer = Offerer { context, http, url, declined: HashMap::new() };
+    let mut offerer =
+        Offerer { context, http, watcher, with_downloads, declined: HashMap::new(), told: HashMap::new() };
     let mut complaint = Complaint::default();
     loop {
         tokio::time::sleep(Duration::from_secs(fastrand::u64(OFFER_PAUSE))).await;
@@ -90,18 +95,24 @@ async fn offer_traces(context: &Context, url: Url, secret_file: &Path) -> Result
 struct Offerer<'a> {
     context: &'a Context,
     http: reqwest::Client,
-    url: Url,
+    watcher: Url,
+    with_downloads: bool,
     /// The images that the watcher has not taken, and when to offer them again, if ever.
     declined: HashMap<String, Option<Instant>>,
+    /// The same for the downloads that it has been told of.
+    told: HashMap<String, Option<Instant>>,
 }
 
 impl Offerer<'_> {
     async fn offer_all(&mut self, secret: &str) -> Result<()> {
-        let images: Vec<ListedImage> = self.context.daemon.get("/v1/images").await?;
-        let worthwhile = from_node::worthwhile(&images);
-        self.declined.retain(|name, again| {
-            again.is_none_or(|time| Instant::now() < time) && worthwhile.iter().any(|own| own.to_string() == *name)
-        });
+        let images: Vec<ImageReport> = self.context.daemon.get("/v1/images").await?;
+        let downloads = if self.with_downloads { downloaded::among(&images) } else { Vec::new() };
+        let worthwhile = from_node::worthwhile(&Vec::from_iter(images.into_iter().map(|image| image.listed)));
+        for (remembered, present) in [(&mut self.declined, &worthwhile), (&mut self.told, &downloads)] {
+            remembered.retain(|name, again| {
+                again.is_none_or(|time| Instant::now() < time) && present.iter().any(|own| own.to_string() == *name)
+            });
+        }
         for reference in &worthwhile {
             if let Some(digest) = reference.digest
                 && !self.declined.contains_key(&reference.to_string())
@@ -109,20 +120,46 @@ impl Offerer<'_> {
                 self.offer(reference, digest, secret).await?;
             }
         }
+        for reference in downloads {
+            if !self.told.contains_key(&reference.to_string()) {
+                self.tell_of(reference, secret).await?;
+            }
+        }
         Ok(())
+    }
+
+    async fn tell_of(&mut self, reference: Reference, secret: &str) -> Result<()> {
+        let name = reference.to_string();
+        let (status, answer) = self.post(downloads::ROUTE, &Download { reference }, secret).await?;
+        let again = match status {
+            StatusCode::SERVICE_UNAVAILABLE => return Ok(()),
+            StatusCode::OK => None,
+            // A refusal is not for ever either, since the operator may name further repositories.
+            _ => Some(Instant::now() + FAILURE_PAUSE),
+        };
+        if status != StatusCode::FORBIDDEN {
+            println!("told the watcher that {name} was downloaded: {answer}");
+        }
+        self.told.insert(name, again);
+        Ok(())
+    }
+
+    async fn post(&self, route: &str, body: &impl Serialize, secret: &str) -> Result<(StatusCode, String)> {
+        let response = self.http.post(self.watcher.join(route)?).bearer_auth(secret).json(body).send().await?;
+        let status = response.status();
+        let answer = text::escape(response.text().await?.trim());
+        ensure!(status != StatusCode::UNAUTHORIZED, answer);
+        Ok((status, answer))
     }
 
     async fn offer(&mut self, reference: &Reference, digest: Digest, secret: &str) -> Result<()> {
         let daemon = &self.context.daemon;
         let trace = daemon.get(&format!("/v1/traces/{digest}")).await?;
         let offer = Offer { repository: reference.repository.clone(), digest, trace };
-        let response = self.http.post(self.url.clone()).bearer_auth(secret).json(&offer).send().await?;
-        let status = response.status();
-        let answer = text::escape(response.text().await?.trim());
+        let (status, answer) = self.post(learn::ROUTE, &offer, secret).await?;
         match status {
             StatusCode::OK => daemon.post::<()>(&format!("/v1/traces/{digest}/published"), &()).await?,
             StatusCode::SERVICE_UNAVAILABLE => return Ok(()),
-            StatusCode::UNAUTHORIZED => bail!(answer),
             StatusCode::FORBIDDEN => drop(self.declined.insert(reference.to_string(), None)),
             _ => drop(self.declined.insert(reference.to_string(), Some(Instant::now() + FAILURE_PAUSE))),
         }

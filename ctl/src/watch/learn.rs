@@ -50,8 +50,8 @@ impl Learner {
             return ("refused", StatusCode::BAD_REQUEST, "this is no trace, or one of over 64 MiB".into());
         };
         let Offer { repository, digest, trace } = offer;
-        let mut watched = watcher.arguments.repositories.iter().filter_map(|watched| watched.named(repository.name()));
-        if !watched.any(|own| own == repository) {
+        let mut watched = watcher.arguments.repositories.iter().chain(&watcher.arguments.from_nodes);
+        if !watched.any(|watched| watched.has(&repository)) {
             return ("refused", StatusCode::FORBIDDEN, "that repository is not watched".into());
         }
         recorded.retain(|_, time| time.elapsed() < PAUSE);

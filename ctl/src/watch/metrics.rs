@@ -24,6 +24,7 @@ pub struct Metrics {
     pub polls: ByResult,
     pub notifications: ByResult,
     pub traces: ByResult,
+    pub downloads: ByResult,
     pub pending: Gauge,
     pub failing: Gauge,
     pub requests: Counter,
@@ -42,11 +43,13 @@ impl Default for Metrics {
         let polls = by_result("polls", "Looks at a repository or a catalogue", &["ok", "failed"]);
         let notifications = by_result("notifications", "Push notifications", &["accepted", "ignored", "refused"]);
         let traces = by_result("traces", "Starts that nodes offered", &["recorded", "known", "refused", "failed"]);
+        let downloads =
+            by_result("downloads", "Downloads that nodes told of", &["indexed", "known", "refused", "failed"]);
         let ([pending, failing], requests) = (<[Gauge; 2]>::default(), Counter::default());
         registry.register("pending_images", "Images that wait for an index", pending.clone());
         registry.register("failing_images", "Those of them that have failed before", failing.clone());
         registry.register("registry_requests", "Requests to registries", requests.clone());
-        Self { registry, images, polls, notifications, traces, pending, failing, requests }
+        Self { registry, images, polls, notifications, traces, downloads, pending, failing, requests }
     }
 }
 

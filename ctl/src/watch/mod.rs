@@ -5,9 +5,10 @@
 //!
 //! `poll` lists the repositories, and puts the images that lack an index into the `queue`. `tags` says which tags it asks
 //! about. The workers in `work` take images from the queue. `server` receives a registry's `notification`s, which make the
-//! poller look at once, and again as `follow_up` says. `learn` records the starts that nodes offer. `state` is what they all
-//! share.
+//! poller look at once, and again as `follow_up` says. `learn` records the starts that nodes offer, and `downloads` indexes
+//! the images that they had to download. `state` is what they all share.
 
+pub mod downloads;
 mod follow_up;
 pub mod learn;
 mod metrics;

@@ -1,4 +1,4 @@
-//! The watcher's HTTP routes: notifications, traces, health and metrics.
+//! The watcher's HTTP routes: notifications, traces, downloads, health and metrics.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -14,11 +14,13 @@ use axum::routing::{get, post};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use lazuli_registry::{Digest, text};
 
+use super::downloads::{self, Downloads};
 use super::learn::{self, Learner};
 use super::notification::{self, Push};
 use super::state::Watcher;
 
 const SECRET_VARIABLE: &str = "LAZULI_WATCH_SECRET";
+const NO_NODE: &str = "the secret is wrong, or the watcher has none";
 const MAX_BODY: usize = 1 << 20;
 const BODY_TIMEOUT: Duration = Duration::from_secs(10);
 /// Beyond this, notifications wait for the next regular poll.
@@ -48,16 +50,27 @@ pub fn routes(watcher: Arc<Watcher>, secret: Option<Digest>) -> Router {
     let learner = Learner::default();
     let learn = async move |State(watcher): State<Arc<Watcher>>, request: Request| {
         let (head, body) = request.into_parts();
-        let (result, status, message) = match may_offer_traces(&watcher, &head) {
+        let (result, status, message) = match is_from_a_node(&watcher, &head) {
             true => learner.take(watcher.clone(), body).await,
-            false => ("refused", StatusCode::UNAUTHORIZED, "the secret is wrong, or the watcher has none".into()),
+            false => ("refused", StatusCode::UNAUTHORIZED, NO_NODE.into()),
         };
         watcher.metrics.traces.count(result);
+        (status, message + "\n")
+    };
+    let downloads = Downloads::default();
+    let index = async move |State(watcher): State<Arc<Watcher>>, request: Request| {
+        let (head, body) = request.into_parts();
+        let (result, status, message) = match is_from_a_node(&watcher, &head) {
+            true => downloads.take(watcher.clone(), body).await,
+            false => ("refused", StatusCode::UNAUTHORIZED, NO_NODE.into()),
+        };
+        watcher.metrics.downloads.count(result);
         (status, message + "\n")
     };
     Router::new()
         .route("/", post(notify))
         .route(learn::ROUTE, post(learn))
+        .route(downloads::ROUTE, post(index))
         .route("/healthz", get(health))
         .route("/readyz", get(readiness))
         .route("/metrics", get(metrics))
@@ -65,7 +78,7 @@ pub fn routes(watcher: Arc<Watcher>, secret: Option<Digest>) -> Router {
 }
 
 /// The file is read each time, so that a new secret needs no restart.
-fn may_offer_traces(watcher: &Watcher, head: &request::Parts) -> bool {
+fn is_from_a_node(watcher: &Watcher, head: &request::Parts) -> bool {
     let secret =
         watcher.arguments.learn_secret_file.as_ref().and_then(|file| text::read(file).ok()?).unwrap_or_default();
     let secret = secret.trim().as_bytes();

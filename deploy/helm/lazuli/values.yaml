@@ -58,7 +58,10 @@ watch:
   enabled: true
   # Record the starts that nodes have seen.
   learn: true
-  # A secret whose key `secret` the nodes and the watcher share for that. By default, the chart makes one.
+  # Patterns of other people's repositories, such as docker.io/library/*. An image that a node had to download from one
+  # is indexed, so that later nodes need not. It needs indexRepository, and learn.
+  fromNodes: []
+  # A secret whose key `secret` the nodes and the watcher share for those two. By default, the chart makes one.
   existingLearnSecret: ""
   # Further flags of `lazuli watch`, such as [--min-size, 20MB].
   args: []

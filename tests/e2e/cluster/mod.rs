@@ -1,6 +1,7 @@
 //! Real Kubernetes, with nodes under systemd. Each test gets an empty cluster of its own from `tests/cluster/run`.
 
 mod failures;
+mod foreign;
 mod installing;
 mod logins;
 mod monitoring;
@@ -78,6 +79,7 @@ e2e! {
         cluster.assert_lazy("node1", &app);
         check_the_pod_shows_all_and_changes_nothing(&cluster);
         cluster.run_pod("foreign", "node1", &foreign, 1);
+        assert_eq!(cluster.listed("node1", &foreign)["unpacked_by"], json!(["lazuli"]));
         let event = cluster.await_event("foreign", "FullDownload");
         assert_contains(&event, &format!("Normal: {} is downloaded in full: {PUBLIC}/foreign is not trusted", foreign.image));
         // Other pods' secrets for the same registry are on this node, but not this pod's to use.

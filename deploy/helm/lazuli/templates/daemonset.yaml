@@ -50,7 +50,7 @@ spec:
           {{- include "lazuli.image" . | nindent 10 }}
           command: [lazuli, cluster, pod]
           {{- if $learnSecret }}
-          args: [--watcher, "http://lazuli-watch:9747", --secret-file, /learn/secret]
+          args: [--watcher, "http://lazuli-watch:9747", --secret-file, /learn/secret{{ if .Values.watch.fromNodes }}, --offer-downloads{{ end }}]
           {{- end }}
           ports: [{name: metrics, containerPort: {{ int .Values.node.metricsPort }}}]
           readinessProbe:

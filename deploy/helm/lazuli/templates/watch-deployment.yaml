@@ -2,6 +2,9 @@
 {{- $registry := .Values.registry }}
 {{- $login := $registry.existingSecret | default (ternary "lazuli-push" "" (ne $registry.username "")) }}
 {{- $learnSecret := include "lazuli.learnSecret" . }}
+{{- if and .Values.watch.fromNodes (not (and .Values.indexRepository $learnSecret)) }}
+{{- fail "watch.fromNodes needs an indexRepository, and watch.learn" }}
+{{- end }}
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -32,6 +35,9 @@ spec:
             {{- end }}
             {{- with .Values.indexRepository }}
             - {{ printf "--to=%s" . | quote }}
+            {{- end }}
+            {{- range .Values.watch.fromNodes }}
+            - {{ printf "--from-nodes=%s" . | quote }}
             {{- end }}
             {{- range .Values.watch.args }}
             - {{ . | quote }}
