@@ -244,4 +244,35 @@ e2e! {
         assert!(read < 20_000_000 && sent < layer.bytes.len() * 3 / 2, "{read} bytes were read, and {sent} sent");
         assert_eq!(host.docker.run(&["run", "--rm", "--network=none", "built", "cat", "/one", "/three", "/base"]), "one\nthree\nbase\n");
     }
+
+    fn an_image_with_no_index_is_unpacked_by_lazuli_and_can_be_built_on_saved_and_pushed() {
+        let Host { docker, node, .. } = &Host::with("", "{}");
+        let top = Files::new(8, 4, 400_001).tar().file("top", "top\n").gzip();
+        let image = node.registry.tag("plain", &built(&node.registry, "plain", top, &Platform::host()));
+        docker.run(&["pull", &image]);
+        assert_eq!(node.daemon.image(&image)["unpacked_by"], json!(["lazuli"]));
+        let context = node.daemon.scratch.write("context/Dockerfile", format!("FROM {image}\nRUN echo built >>/top"));
+        let built = node.registry.name("built");
+        docker.run(&["build", "--network", "none", "--tag", &built, context.with_file_name("").to_str().unwrap()]);
+        docker.run(&["save", "--output", &node.daemon.scratch.text("saved.tar"), &image]);
+        docker.run(&["push", &built]);
+        docker.run(&["rmi", &built, &image]);
+        assert_eq!(docker.run(&["run", "--rm", "--network", "none", &built, "cat", "/base", "/top"]), "base\ntop\nbuilt\n");
+    }
+
+    /// For this, BuildKit copies each layer of the base out of its directory.
+    fn a_step_after_copy_link_sees_every_layer_of_a_lazy_or_an_unpacked_base() {
+        let Host { docker, node, image } = &Host::with("", "{}");
+        let top = Files::new(8, 4, 400_001).tar().file(".wh.base", "").gzip();
+        let plain = node.registry.tag("plain", &built(&node.registry, "plain", top, &Platform::host()));
+        node.daemon.scratch.write("context/linked", "linked\n");
+        for (base, files, rest) in [(image, Files::new(7, 4, 400_001), "/base\n"), (&plain, Files::new(8, 4, 400_001), "")] {
+            docker.run(&["pull", base]);
+            let steps = format!("FROM {base}\nCOPY --link linked /\nRUN cat /linked /data/3 | sha256sum >/sum; ls /base >>/sum || true");
+            let context = node.daemon.scratch.write("context/Dockerfile", steps).with_file_name("");
+            docker.run(&["build", "--network=none", "--tag", "merged", context.to_str().unwrap()]);
+            let sum = lazuli_registry::Digest::of(&[b"linked\n", &files.0[3][..]].concat()).hex();
+            assert_eq!(docker.run(&["run", "--rm", "--network=none", "merged", "cat", "/sum"]), format!("{sum}  -\n{rest}"));
+        }
+    }
 }

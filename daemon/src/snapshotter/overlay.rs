@@ -56,6 +56,8 @@ pub fn mounts(store: &Store, snapshot: &Snapshot, parents: &[Arc<Snapshot>]) -> 
     let is_remapped = IdMaps::of(snapshot)?.is_some();
     let lowers = parents.iter().map(|parent| {
         let path = if is_remapped { bind_point(store, snapshot, parent) } else { store.files(parent) };
+        // BuildKit walks a layer's directory, and would take a link for an empty one.
+        let path = if is_buildkits_view(snapshot) { path.join("") } else { path };
         (parent.lazy.as_ref().map(|lazy| lazy.metadata_key).ok_or(parent.id), path.display().to_string())
     });
     // overlayfs refuses a layer that is repeated. Only its topmost use can show anyway.
@@ -84,9 +86,12 @@ pub fn mounts(store: &Store, snapshot: &Snapshot, parents: &[Arc<Snapshot>]) -> 
 }
 
 /// BuildKit finds a step's changes by comparing the options of two views. At an option that it does not know, it compares
-/// all files of both instead.
+/// all files of both instead. If it is merging layers, as for `COPY --link`, it fails. Those views have only an ID as a name.
 fn is_buildkits_view(snapshot: &Snapshot) -> bool {
-    snapshot.kind == Kind::View && snapshot.client_name().ends_with("-view")
+    const ID_LEN: usize = 25;
+    let name = snapshot.client_name();
+    let is_id = name.len() == ID_LEN && name.bytes().all(|byte| byte.is_ascii_digit() || byte.is_ascii_lowercase());
+    snapshot.kind == Kind::View && (is_id || name.ends_with("-view"))
 }
 
 /// containerd would remap only the directory that holds all layers, and not the mounts or links in it. So the
