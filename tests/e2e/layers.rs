@@ -1,7 +1,10 @@
 //! Layers that broke other lazy loaders. The oracle is containerd's own unpack, through a real mount.
+//!
+//! With `LAZULI_TEST_UNPACK`, each image is also pulled without an index, so that the daemon unpacks it.
 
 use std::io::Write;
 use std::os::unix::fs::FileExt;
+use std::path::Path;
 
 use lazuli_registry::Digest;
 use lazuli_tests::containerd::Containerd;
@@ -14,6 +17,8 @@ use sha2::Digest as _;
 use tar::EntryType;
 
 struct Oracle {
+    /// A containerd on Lazuli, whose daemon trusts no index.
+    unpacking: Option<(Containerd, Daemon)>,
     daemon: Daemon,
     containerd: Containerd,
     registry: Registry,
@@ -25,7 +30,25 @@ fn tar() -> Tar {
 
 impl Oracle {
     fn new() -> Self {
-        Self { daemon: Daemon::start(), containerd: Containerd::plain(), registry: Registry::start() }
+        let daemon = std::env::var_os("LAZULI_TEST_UNPACK").map(|_| Daemon::with("trust = []"));
+        let unpacking = daemon.map(|daemon| (Containerd::using(&daemon), daemon));
+        Self { unpacking, daemon: Daemon::start(), containerd: Containerd::plain(), registry: Registry::start() }
+    }
+
+    /// The daemon must have unpacked the image itself, as `expected` has it. With `None`, the pull must fail.
+    fn compare_unpacked(&self, reference: &str, expected: Option<&Path>) {
+        let Some((containerd, daemon)) = &self.unpacking else { return };
+        match (containerd.unpack_on("lazuli", reference), expected) {
+            (Ok(ours), Some(expected)) => {
+                let listed = daemon.image(reference);
+                assert_eq!(listed["unpacked_by"], serde_json::json!(["lazuli"]), "{listed}");
+                listing::assert_same(&ours, expected, &format!("{reference}, unpacked"));
+                containerd.unmount_from("lazuli", &ours);
+                containerd.remove(reference);
+            }
+            (Err(_), None) => {}
+            (ours, theirs) => panic!("{reference}: containerd gives {theirs:?}, but with Lazuli {ours:?}"),
+        }
     }
 
     /// Both must accept the image and agree on it, or both must refuse it. Returns Lazuli's refusal.
@@ -37,10 +60,11 @@ impl Oracle {
             (Ok(unpacked), None) => {
                 let ours = self.daemon.mount(&reference);
                 listing::assert_same(&ours, &unpacked, case);
+                self.compare_unpacked(&reference, Some(&unpacked));
                 self.daemon.unmount(&ours);
                 self.containerd.unmount(&unpacked);
             }
-            (Err(_), Some(_)) => {}
+            (Err(_), Some(_)) => self.compare_unpacked(&reference, None),
             (theirs, ours) => panic!("{case}: containerd says {theirs:?}, but Lazuli says {ours:?}"),
         }
         refusal
@@ -200,7 +224,9 @@ e2e! {
             succeed(lazuli().args(["verify", &reference]));
             let root = oracle.daemon.mount(&reference);
             (0..5).rev().for_each(|number| files.read(&root, number).unwrap());
-            listing::assert_same(&root, &oracle.containerd.unpack(&oracle.registry.push("plain", &[Packing::Plain.apply(&tar)])).unwrap(), &reference);
+            let expected = oracle.containerd.unpack(&oracle.registry.push("plain", &[Packing::Plain.apply(&tar)])).unwrap();
+            listing::assert_same(&root, &expected, &reference);
+            oracle.compare_unpacked(&reference, Some(&expected));
             oracle.daemon.unmount(&root);
             oracle.daemon.run(&["gc"]);
         }
@@ -213,7 +239,9 @@ e2e! {
         succeed(oracle.containerd.client("ctr-remote").args(["image", "convert", "--estargz", "--oci", &original, &converted]));
         oracle.containerd.ctr(&["image", "push", "--plain-http", &converted]);
         lazuli_tests::registry::index(&converted);
-        listing::assert_same(&oracle.daemon.mount(&converted), &oracle.containerd.unpack(&converted).unwrap(), "eStargz");
+        let expected = oracle.containerd.unpack(&converted).unwrap();
+        listing::assert_same(&oracle.daemon.mount(&converted), &expected, "eStargz");
+        oracle.compare_unpacked(&converted, Some(&expected));
     }
 
     fn empty_repeated_and_many_layers() {
@@ -248,13 +276,17 @@ e2e! {
             diff_id.update(part);
             bytes.write_all(&if part.len() == zeros.len() { zero_member.clone() } else { Packing::Gzip.apply(part).bytes }).unwrap();
         }
-        let (registry, daemon) = (Registry::start(), Daemon::start());
-        let root = daemon.mount(&registry.publish("big", &[Blob { bytes, diff_id: Digest(diff_id.finalize().into()), ..tar().gzip() }]));
-        let (file, mut tail) = (std::fs::File::open(root.join("big")).unwrap(), [1; 512 * 4]);
-        assert_eq!(file.metadata().unwrap().len(), SIZE);
-        file.read_exact_at(&mut tail, SIZE - 512 * 4).unwrap();
-        assert_eq!(tail[..], [vec![0; 512], contents(5, 512 * 3)].concat());
-        assert_eq!(std::fs::read(root.join("after")).unwrap(), b"it");
+        let oracle = Oracle::new();
+        let reference = oracle.registry.publish("big", &[Blob { bytes, diff_id: Digest(diff_id.finalize().into()), ..tar().gzip() }]);
+        let unpacked = oracle.unpacking.iter().map(|(containerd, _)| containerd.unpack_on("lazuli", &reference).unwrap());
+        for root in unpacked.chain([oracle.daemon.mount(&reference)]) {
+            let (file, mut tail) = (std::fs::File::open(root.join("big")).unwrap(), [1; 512 * 4]);
+            assert_eq!(file.metadata().unwrap().len(), SIZE);
+            file.read_exact_at(&mut tail, SIZE - 512 * 4).unwrap();
+            assert_eq!(tail[..], [vec![0; 512], contents(5, 512 * 3)].concat());
+            assert_eq!(std::fs::read(root.join("after")).unwrap(), b"it");
+        }
+        assert!(oracle.unpacking.iter().all(|(_, daemon)| daemon.metric("unpacked_layers_total") == 1));
     }
 
     /// `LAZULI_TEST_SEEDS=100..2000` tries others.

@@ -60,6 +60,7 @@ mod sources;
 mod streams;
 mod survival;
 mod takeover;
+mod unindexed;
 mod upgrades;
 mod watching;
 

@@ -13,6 +13,8 @@ use crate::layer::Blob;
 use crate::process::{Running, eventually, show_on_failure, signal, succeed, succeed_in_time};
 use crate::{RUNTIME, Scratch};
 
+const NO_CRI: &str = "disabled_plugins = ['io.containerd.grpc.v1.cri']";
+
 pub struct Containerd {
     pub socket: PathBuf,
     pub namespace: String,
@@ -29,24 +31,38 @@ impl Containerd {
     }
 
     pub fn plain() -> Self {
+        Self::plain_with("")
+    }
+
+    /// `config` has further tables of its file.
+    pub fn plain_with(config: &str) -> Self {
         let scratch = Scratch::default();
-        scratch.write("config.toml", "version = 2\ndisabled_plugins = ['io.containerd.grpc.v1.cri']\n");
+        scratch.write("config.toml", format!("version = 2\n{NO_CRI}\n{config}\n"));
         let mut this = Self::stopped(scratch.path("containerd.sock"), "default", scratch);
         this.resume();
         this
     }
 
     pub fn using(daemon: &Daemon) -> Self {
-        Self::configured(daemon, "default", "disabled_plugins = ['io.containerd.grpc.v1.cri']", &[])
+        Self::using_with(daemon, "")
+    }
+
+    pub fn using_with(daemon: &Daemon, config: &str) -> Self {
+        Self::configured(daemon, "default", &format!("{NO_CRI}\n{config}"), &[])
     }
 
     /// With the CRI on. It trusts the same `certs.d` as the daemon.
     pub fn for_pods(daemon: &Daemon, sandbox_image: &str) -> Self {
+        Self::for_pods_with(daemon, sandbox_image, "")
+    }
+
+    /// `settings` are further keys of the CRI's table.
+    pub fn for_pods_with(daemon: &Daemon, sandbox_image: &str, settings: &str) -> Self {
         let (hosts, networks) = (daemon.scratch.directory("certs.d"), daemon.scratch.directory("net.d"));
         let config = format!(
             "[plugins.'io.containerd.grpc.v1.cri']\nsandbox_image = '{sandbox_image}'\nrestrict_oom_score_adj = true\n\
              disable_apparmor = true\ndisable_hugetlb_controller = true\nregistry.config_path = {hosts:?}\n\
-             cni.conf_dir = {networks:?}\n"
+             cni.conf_dir = {networks:?}\n{settings}\n"
         );
         Self::configured(daemon, "k8s.io", &config, &["--cri"])
     }
@@ -255,17 +271,32 @@ impl Containerd {
 
     /// The image as containerd's own overlayfs snapshotter has it, or why it refuses it.
     pub fn unpack(&self, reference: &str) -> Result<PathBuf, String> {
-        let output = self.client("ctr").args(["image", "pull", "--plain-http", reference]).output().unwrap();
+        self.unpack_on("overlayfs", reference)
+    }
+
+    pub fn unpack_on(&self, snapshotter: &str, reference: &str) -> Result<PathBuf, String> {
+        let output = self.ctr_pull(snapshotter, reference).output().unwrap();
         if !output.status.success() {
             return Err(String::from_utf8_lossy(&output.stderr).into());
         }
         let target = self.scratch.directory(&format!("m{:x}", fastrand::u32(..)));
-        self.ctr(&["image", "mount", "--rw", reference, target.to_str().unwrap()]);
+        self.ctr(&["image", "mount", "--snapshotter", snapshotter, "--rw", reference, target.to_str().unwrap()]);
         Ok(target)
     }
 
+    /// From containerd 2 on, this goes through the transfer service.
+    pub fn ctr_pull(&self, snapshotter: &str, reference: &str) -> Command {
+        let mut command = self.client("ctr");
+        command.args(["image", "pull", "--plain-http", "--snapshotter", snapshotter, reference]);
+        command
+    }
+
     pub fn unmount(&self, target: &Path) {
-        self.ctr(&["image", "unmount", "--rm", target.to_str().unwrap()]);
+        self.unmount_from("overlayfs", target);
+    }
+
+    pub fn unmount_from(&self, snapshotter: &str, target: &Path) {
+        self.ctr(&["image", "unmount", "--snapshotter", snapshotter, "--rm", target.to_str().unwrap()]);
     }
 }
 

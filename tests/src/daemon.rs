@@ -52,7 +52,8 @@ pub struct Daemon {
     pub prelude: String,
     pub containerd_address: PathBuf,
     snapshotter_socket: &'static str,
-    timers: String,
+    /// What goes into `LAZULI_TIMERS`.
+    pub timers: String,
     process: Option<Running>,
     was_started: AtomicBool,
     pub scratch: Scratch,

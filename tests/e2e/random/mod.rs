@@ -1,5 +1,6 @@
 //! An operator's days in random order, over images that share layers under several repositories and compressions.
-//! `LAZULI_TEST_SEED` and `LAZULI_TEST_STEPS` choose the run.
+//! `LAZULI_TEST_SEED` and `LAZULI_TEST_STEPS` choose the run. With `LAZULI_TEST_UNPACK`, half of the images have no index, and
+//! containerd must be one that lets the daemon unpack them.
 
 mod readers;
 
@@ -44,6 +45,9 @@ struct World {
     pinned: BTreeSet<&'static str>,
     running: Option<&'static str>,
     checks: usize,
+    unpacks: bool,
+    /// How many checks were of an image with a layer that the daemon has unpacked.
+    unpacked_checks: usize,
     /// How long the last ordinary start took.
     start_time: Duration,
 }
@@ -75,6 +79,8 @@ impl World {
             pinned: BTreeSet::new(),
             running: None,
             checks: 0,
+            unpacks: std::env::var_os("LAZULI_TEST_UNPACK").is_some(),
+            unpacked_checks: 0,
             start_time: Duration::from_millis(100),
         }
     }
@@ -268,7 +274,7 @@ impl World {
         let (layers, blobs) = self.any_image();
         self.stored.extend(layers.iter().map(|&layer| (repository, layer)));
         self.tags.insert(repository, layers);
-        if self.random.u32(..5) == 0 {
+        if self.random.u32(..if self.unpacks { 2 } else { 5 }) == 0 {
             (self.node.registry.push(repository, &blobs), "push").1
         } else {
             (self.node.registry.publish(repository, &blobs), "push and index").1
@@ -337,8 +343,12 @@ impl World {
         self.readers.are_alive();
         for (&repository, layers) in &self.pulled {
             let reference = self.node.registry.name(repository);
-            assert!(self.node.daemon.image(&reference).is_object(), "{reference} is not listed");
-            if !self.is_readable(repository) {
+            let listed = self.node.daemon.image(&reference);
+            assert!(listed.is_object(), "{reference} is not listed");
+            assert!(listed["unpack_refusal"].is_null(), "{listed}");
+            self.unpacked_checks += usize::from(listed["unpacked_by"][0] == "lazuli");
+            // An image with no lazy layer needs no registry.
+            if !self.is_readable(repository) && listed["size_bytes"] != 0 {
                 continue;
             }
             let chosen = Vec::from_iter(layers.iter().map(|&(tar, _)| (tar, self.random.usize(..8))));
@@ -379,7 +389,7 @@ e2e! {
         let mut world = World::new(node, seed);
         // A short run may have pulled nothing for most of its steps, and then goes on.
         for number in 0..4 * steps {
-            if number >= steps && world.checks as u64 > steps / 2 {
+            if number >= steps && world.checks as u64 > steps / 2 && (world.unpacked_checks > 0) == world.unpacks {
                 break;
             }
             let action = std::iter::repeat_with(|| world.step()).flatten().next().unwrap();
@@ -389,6 +399,7 @@ e2e! {
         let reads = world.readers.stop(&world.node);
         println!("{} checks of an image and {reads} reads have got the right bytes", world.checks);
         assert!(world.checks as u64 > steps / 2 && reads as u64 > steps);
+        assert_eq!(world.unpacked_checks > 0, world.unpacks);
 
         world.unpin_all();
         Vec::from_iter(world.pulled.keys().copied()).into_iter().for_each(|repository| world.remove(repository));
