@@ -16,7 +16,6 @@ use std::process::Stdio;
 use anyhow::Result;
 use erofs_blob::pack::Run;
 use erofs_blob::{Files, Hash, Tree, byte_offset};
-use parking_lot::Mutex;
 use rangemap::RangeSet;
 use rustix::fs::{Advice, OFlags, fadvise, fcntl_setfl};
 use serde::{Deserialize, Serialize};
@@ -30,9 +29,6 @@ const CALL_PAGES: u32 = 32;
 const BATCH: usize = 256;
 /// At the container's own priority it falls behind, and a java start then waits five times as often.
 const NICENESS: i32 = -10;
-
-/// The process ids of this daemon's preloaders.
-static RUNNING: Mutex<Vec<u32>> = Mutex::new(Vec::new());
 
 /// A layer's position in the list, its run's first page, and the run's end.
 type Record = [u32; 3];
@@ -82,34 +78,8 @@ pub fn start(layers: &[Layer]) -> Result<(Feed, impl Future<Output = io::Result<
     command.arg0("lazuli-preload").arg(ARGUMENT).stdin(input).stdout(Stdio::null()).kill_on_drop(true);
     command.args(layers.iter().map(serde_json::to_string).collect::<Result<Vec<_>, _>>()?);
     let feed = Feed { pipe, blobs: layers.iter().map(|layer| layer.blob).collect() };
-    let run = async move {
-        let mut child = command.spawn()?;
-        let _listed = child.id().map(Listed::new);
-        child.wait().await.map(drop)
-    };
+    let run = async move { command.spawn()?.wait().await.map(drop) };
     Ok((feed, run))
-}
-
-/// Whether some preloader is running, and this process is none.
-pub fn is_beside(pid: u32) -> bool {
-    let running = RUNNING.lock();
-    !running.is_empty() && !running.contains(&pid)
-}
-
-/// Keeps a process in [`RUNNING`].
-struct Listed(u32);
-
-impl Listed {
-    fn new(pid: u32) -> Self {
-        RUNNING.lock().push(pid);
-        Self(pid)
-    }
-}
-
-impl Drop for Listed {
-    fn drop(&mut self) {
-        RUNNING.lock().retain(|&pid| pid != self.0);
-    }
 }
 
 /// The preloader's `main`.

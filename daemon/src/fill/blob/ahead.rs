@@ -91,14 +91,6 @@ impl Blob {
         self.replace_pack(progress, Some(Pack { progress: progress.clone(), positions }));
     }
 
-    /// Whether a page is among the recorded ones of a pack that is arriving.
-    pub fn is_in_pack(&self, page: u32) -> bool {
-        self.state.lock().packs.iter().any(|pack| {
-            let position = pack.positions.as_ref().and_then(|positions| positions.get(&page));
-            position.is_some_and(|&position| position <= pack.progress.lock().recorded_pages)
-        })
-    }
-
     pub(in crate::fill) fn end_pack(&self, progress: &Arc<Mutex<Progress>>) {
         self.replace_pack(progress, None);
     }

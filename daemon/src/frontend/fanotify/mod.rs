@@ -11,11 +11,9 @@ mod takeover;
 
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
-use std::time::Duration;
 
 use anyhow::{Context, Result};
 use erofs_blob::Hash;
-use futures_util::FutureExt;
 use prometheus_client::metrics::counter::Counter;
 use rustix::process::{Resource, getrlimit};
 use zerocopy::transmute_mut;
@@ -32,14 +30,11 @@ use super::listener::Listener;
 use super::sparse::{Access, SparseCache};
 use super::{Frontend, JOURNAL, Kind, Mountable, OpenBlobs};
 use crate::fill::{Blob, Blobs};
-use crate::mount::{Erofs, preload};
+use crate::mount::Erofs;
 use crate::root::{Dir, Root};
 use crate::sys;
 
 const USUAL_PENDING: usize = SLOTS / 2;
-
-/// A reader that has overtaken the preloader waits this long for it. It would otherwise go on to ask for each page alone.
-const HEAD_START: Duration = Duration::from_millis(1);
 
 /// How many events may be pending. Each holds a descriptor, and the kernel denies one for which it finds none.
 #[derive(Clone, Copy)]
@@ -124,14 +119,7 @@ impl Server {
         let loaded = self.cache.loaded(&self.blobs, event.inode.get());
         // Our own accesses are to a file that we opened while it was marked; we never read through a mount.
         let is_own = event.pid == std::process::id();
-        let hit = loaded.map(|(blob, _)| blob).filter(|blob| !is_own && blob.hit(&event.pages(blob.pages)));
-        if hit
-            .as_ref()
-            .is_some_and(|blob| preload::is_beside(event.pid.get()) && blob.is_in_pack(event.pages(blob.pages).start))
-        {
-            let this = self.clone();
-            tokio::spawn(tokio::time::sleep(HEAD_START).map(move |()| this.answer(slot, Some(fd), ALLOW)));
-        } else if is_own || hit.is_some() {
+        if is_own || loaded.is_some_and(|(blob, _)| blob.hit(&event.pages(blob.pages))) {
             self.answer(slot, Some(fd), ALLOW);
         } else if self.journal.pending() > limits.while_loading {
             self.answer(slot, Some(fd), DENY);
