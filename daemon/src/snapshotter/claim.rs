@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 use tokio::time::{Instant, timeout_at};
 
-use super::discover::{self, Candidate};
+use super::discover::{self, Candidate, KnownLayers};
 use super::store::{Lazy, Snapshot, client_name};
 use super::{Snapshotter, ports};
 use crate::catalog::Image;
@@ -57,6 +57,7 @@ pub struct Claims {
     plans: Mutex<HashMap<Pull, Arc<Outcome>>>,
     /// The tasks that keep freshly pulled images mounted while their packs arrive.
     warming: Mutex<HashMap<Hash, Owned>>,
+    known_layers: KnownLayers,
     committing: tokio::sync::Mutex<()>,
 }
 
@@ -143,9 +144,10 @@ impl Snapshotter {
     async fn plan(self: &Arc<Self>, asked: &Snapshot, chain_id: Digest) -> Result<Plan> {
         let (deadline, containerd) =
             (Instant::now() + TIMERS.index_wait, self.containerd.in_namespace(&asked.namespace));
-        let mut candidates = timeout_at(deadline, discover::candidates(&containerd, chain_id))
-            .await
-            .context("containerd did not answer in time")??;
+        let mut candidates =
+            timeout_at(deadline, discover::candidates(&containerd, chain_id, &self.claims.known_layers))
+                .await
+                .context("containerd did not answer in time")??;
         let hint = asked.labels.get(IMAGE_REF).and_then(|name| name.parse::<Reference>().ok());
         let hint = hint.filter(|_| !candidates.iter().any(Candidate::forges_labels));
         // Other pulls under way may have this layer too. The hint says which is ours, and nothing about theirs.

@@ -1,10 +1,13 @@
 //! Finding out which image is being pulled. Many clients send only a chain ID, and labels can be forged by an
 //! image's author, so the answer comes from containerd: the manifests that its leases hold, and where they came from.
 
+use std::collections::{HashMap, HashSet};
+
 use anyhow::{Context, Result};
 use futures_util::{StreamExt, stream};
 use lazuli_registry::manifest::{Config, MAX_MANIFEST_SIZE};
 use lazuli_registry::{Digest, Image, Repository};
+use parking_lot::Mutex;
 
 use crate::containerd::proto::{Labels, Leases, Named, Resources};
 use crate::containerd::{CONTENT_REF_PREFIX, Containerd, SOURCE_PREFIX};
@@ -46,11 +49,17 @@ impl Candidate {
     }
 }
 
-pub async fn candidates(containerd: &Containerd, chain_id: Digest) -> Result<Vec<Candidate>> {
+/// For each lease, the layers of the images that it holds. Asking about each of them at every Prepare of a pull would take
+/// time that grows with the square of their number.
+#[derive(Default)]
+pub struct KnownLayers(Mutex<HashMap<String, HashSet<String>>>);
+
+pub async fn candidates(containerd: &Containerd, chain_id: Digest, known: &KnownLayers) -> Result<Vec<Candidate>> {
     let Leases { leases } = containerd
         .call("leases.v1.Leases/List", ())
         .await
         .context("cannot ask containerd what it pulls; hint: check --containerd-address")?;
+    known.0.lock().retain(|id, _| leases.iter().any(|lease| lease.id == *id));
     let held = stream::iter(leases).map(async |lease| {
         let listed = containerd.call("leases.v1.Leases/ListResources", Named { name: lease.id.clone() }).await;
         let content = listed
@@ -59,10 +68,17 @@ pub async fn candidates(containerd: &Containerd, chain_id: Digest) -> Result<Vec
             .filter(|held| held.r#type == "content");
         stream::iter(content.map(|held| (lease.id.clone(), held.id)).collect::<Vec<_>>())
     });
-    let held: Vec<_> = held.buffered(PARALLEL_CALLS).flatten().collect().await;
+    let mut held: Vec<_> = held.buffered(PARALLEL_CALLS).flatten().collect().await;
+    held.retain(|(lease, digest)| !known.0.lock().get(lease).is_some_and(|layers| layers.contains(digest)));
     let examined: Vec<_> =
         held.into_iter().map(|(lease, digest)| examine(containerd, lease, digest, chain_id)).collect();
-    Ok(stream::iter(examined).buffered(PARALLEL_CALLS).collect::<Vec<_>>().await.into_iter().flatten().collect())
+    let found =
+        Vec::from_iter(stream::iter(examined).buffered(PARALLEL_CALLS).collect::<Vec<_>>().await.into_iter().flatten());
+    for Candidate { lease, image, .. } in &found {
+        let layers = image.manifest.layers.iter().map(|layer| layer.digest.to_string());
+        known.0.lock().entry(lease.clone()).or_default().extend(layers);
+    }
+    Ok(found)
 }
 
 async fn examine(containerd: &Containerd, lease: String, digest: String, chain_id: Digest) -> Option<Candidate> {

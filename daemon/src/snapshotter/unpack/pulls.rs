@@ -20,7 +20,7 @@ use super::request;
 use crate::containerd::Containerd;
 use crate::root::{Dir, Root};
 use crate::snapshotter::claim;
-use crate::snapshotter::discover::{self, Candidate};
+use crate::snapshotter::discover::{self, Candidate, KnownLayers};
 use crate::snapshotter::store::Store;
 use crate::task::{Turns, blocking};
 use crate::unpacker::{Job, Unpacker};
@@ -129,7 +129,9 @@ impl Pulls {
 /// The content store's directory, and the pulls that have this layer.
 async fn discover(containerd: &Containerd, chain_id: Digest) -> Result<(PathBuf, Vec<Candidate>)> {
     anyhow::ensure!(containerd.has_our_differ().await?, "containerd does not have Lazuli's differ");
-    let (root, candidates) = tokio::join!(containerd.content_root(), discover::candidates(containerd, chain_id));
+    let known = KnownLayers::default();
+    let (root, candidates) =
+        tokio::join!(containerd.content_root(), discover::candidates(containerd, chain_id, &known));
     Ok((root.context("containerd does not say where its layers are")?, candidates?))
 }
 
