@@ -39,6 +39,9 @@ pub struct Timers {
     /// A traced start is over when it has read nothing new for this long.
     #[serde(with = "humantime_serde")]
     pub trace_quiet: Duration,
+    /// A layer that has just been unpacked stays in the page cache for this long, and its files are hashed only then.
+    #[serde(with = "humantime_serde")]
+    pub unpacked_grace: Duration,
     /// An unpacked layer stays mounted for this long after its last use, so that the next container finds its pages.
     #[serde(with = "humantime_serde")]
     pub unpacked_linger: Duration,
@@ -58,8 +61,7 @@ pub enum SpeedUp {
     OnePageReadahead,
     Bundle,
     StartFiles,
-    InlineHits,
-    CachedMetadata,
+    SourceWriteBehind,
 }
 
 impl SpeedUp {
@@ -78,6 +80,7 @@ impl Default for Timers {
             registry_patience: None,
             sync_delay: Duration::from_secs(3),
             trace_quiet: Duration::from_secs(10),
+            unpacked_grace: Duration::from_secs(10),
             unpacked_linger: Duration::from_secs(300),
             write_behind_delay: Duration::ZERO,
             without: Vec::new(),

@@ -104,7 +104,7 @@ fn many_names(count: usize) -> Blob {
 
 e2e! {
     fn every_client_and_compression_with_no_trust_and_afterwards_no_registry_cache_or_daemon() {
-        let mut node = Node::shipped(NO_TRUST);
+        let mut node = Node::shipped("trust = []\ntimers.unpacked_grace = '0s'");
         let pulls: [&dyn Fn(&str); 3] = [
             &|reference| drop(succeed(&mut node.containerd.ctr_pull("lazuli", reference))),
             &|reference| node.containerd.pull_like_nerdctl(reference),
@@ -314,7 +314,7 @@ e2e! {
     }
 
     fn its_files_are_reused_by_a_lazy_image_and_its_mounts_go_when_idle() {
-        let node = Node::shipped("timers.unpacked_linger = '200ms'");
+        let node = Node::shipped("timers.unpacked_linger = '200ms'\ntimers.unpacked_grace = '0s'");
         let old = node.registry.push("old", &[base(), Files::new(1, 20, 400_001).tar().gzip()]);
         node.pull(&old);
         let is_hashed = |list: &PathBuf| std::fs::read(list).unwrap()[16..24] != [0; 8];

@@ -17,7 +17,6 @@ use rustix::mount::{MountFlags, UnmountFlags, mount, mount_remount, unmount};
 use tokio::io::AsyncWriteExt;
 
 use super::{Erofs, SOURCE, Step, loop_device, readahead};
-use crate::timers::SpeedUp;
 
 /// The argument that makes `lazulid` the helper.
 pub const ARGUMENT: &str = "--internal-mount";
@@ -107,10 +106,8 @@ fn mount_erofs(erofs: &Erofs, target: &Path) -> Result<()> {
             outcome
         }
         Erofs::Files { metadata, data, looped: true, .. } | Erofs::Unsynced { metadata, data, looped: true } => {
-            // The metadata has just been written or checked, so it is in the page cache.
-            let metadata = loop_device::attach(metadata, !SpeedUp::CachedMetadata.is_on())?;
-            let is_direct = matches!(erofs, Erofs::Files { .. });
-            let data = data.as_deref().map(|data| loop_device::attach(data, is_direct)).transpose()?;
+            let attach = |file| loop_device::attach(file, matches!(erofs, Erofs::Files { .. }));
+            let (metadata, data) = (attach(metadata)?, data.as_deref().map(attach).transpose()?);
             attempt(&metadata.path, device(data.as_ref().map(|data| &data.path)))
         }
         Erofs::Unsynced { metadata, data, .. } => attempt(metadata, device(data.as_ref())),

@@ -32,6 +32,7 @@ pub use self::messages::Summary;
 use self::messages::{LowerHeader, Order, Report};
 pub use self::write_behind::WriteBehind;
 use crate::catalog::UnpackedLayer;
+use crate::timers::SpeedUp;
 
 /// A report is a line of JSON with at most one name from the layer in it.
 const MAX_REPORT: u64 = 64 << 10;
@@ -55,7 +56,9 @@ pub struct Lower {
 pub struct Unpacker {
     pub job: Job,
     child: Child,
-    source: File,
+    source: Arc<File>,
+    /// containerd syncs a layer after its last byte, and the pull waits for that. This leaves it little to do.
+    _source_written: Option<WriteBehind>,
     output: Output,
 }
 
@@ -98,7 +101,15 @@ impl Unpacker {
         command.arg0("lazuli-unpack").arg(child::ARGUMENT).arg(serde_json::to_string(&order)?).env_clear();
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null()).kill_on_drop(true);
         let child = command.spawn().context("cannot start the process that unpacks")?;
-        Ok(Self { job, child, source, output })
+        let source = Arc::new(source);
+        let is_arriving = source.metadata()?.len() < job.size && SpeedUp::SourceWriteBehind.is_on();
+        Ok(Self {
+            job,
+            child,
+            _source_written: is_arriving.then(|| WriteBehind::start(source.clone())),
+            source,
+            output,
+        })
     }
 
     /// Whether its process still takes memory.

@@ -18,6 +18,7 @@ use crate::catalog::UnpackedLayer;
 use crate::root::{self, Dir, Root};
 use crate::snapshotter::store::{Snapshot, Store, Unpacked};
 use crate::task::{Turns, blocking};
+use crate::timers::TIMERS;
 use crate::unpacker::{self, Job, Unpacker, WriteBehind};
 
 const PARALLEL_UNPACKERS: usize = 4;
@@ -120,6 +121,8 @@ impl Durability {
             // This fails if there is no link, or no snapshot any more.
             blocking(let_go).await.ok();
             this.settling.lock().remove(&layer.key);
+            // The rest of the pull and the container's start come first.
+            tokio::time::sleep(TIMERS.unpacked_grace).await;
             this.mounts.read_directly(unpacked, &layer).await;
             hash_and_drop_pages(layer).await;
         });
