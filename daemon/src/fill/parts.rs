@@ -12,6 +12,7 @@ use tokio::time::timeout;
 
 use super::link::{Body, Link};
 use super::plan::parts::{self, Division};
+use crate::timers::SpeedUp;
 
 pub struct Parts {
     download: Download,
@@ -35,7 +36,7 @@ impl Parts {
             Division::AtOnce(ends) => ends.into_iter().for_each(|end| this.request(end, false)),
             Division::Late(ends) => {
                 this.request(blob.size, false);
-                this.late_ends = ends;
+                this.late_ends = if SpeedUp::SlowStart.is_on() { ends } else { Vec::new() };
             }
         }
         this

@@ -18,6 +18,7 @@ use crate::fill::{Blob, Blobs, OpenPack, PackStream, Traffic};
 use crate::mount::{SmallReadahead, preload};
 use crate::retention::{Owner, Ownership};
 use crate::task::{Owned, blocking, uncancelled};
+use crate::timers::SpeedUp;
 
 /// A start that never goes quiet gets the kernel's usual readahead back after this long.
 const LONGEST_START: Duration = Duration::from_secs(60);
@@ -136,7 +137,9 @@ impl Holds {
         let notes = image.notes.lock().clone();
         let Some(descriptor) = notes.pack.filter(|_| !self.is_recording) else {
             Blob::predict(&hold.blobs(), image.runtime.get().map_or(&[], Vec::as_slice));
-            Blob::expect_start(&hold.blobs(), &image.start_files.lock().clone());
+            if SpeedUp::StartFiles.is_on() {
+                Blob::expect_start(&hold.blobs(), &image.start_files.lock().clone());
+            }
             return Ok(());
         };
         let ownership = self.catalog.own(&image, Owner::Job, image.positions())?;
@@ -249,9 +252,12 @@ async fn apply(
 ) -> Result<()> {
     // A file keeps the readahead that it was opened with, and a long run must not be mapped in small steps.
     readahead.retain(|&(blob, _)| pack.listed_pages(blob) < MODEL_PAGES);
-    let started = Some(to_preload).filter(|layers| !layers.is_empty()).and_then(|layers| preload::start(layers).ok());
+    let started = Some(to_preload)
+        .filter(|layers| !layers.is_empty() && SpeedUp::Preloader.is_on())
+        .and_then(|layers| preload::start(layers).ok());
     let Some((feed, preloader)) = started else { return pack.apply(|_| ()).await };
-    let without_long_runs = readahead.iter().filter(|&&(blob, _)| pack.listed_pages(blob) == 0);
+    let without_long_runs =
+        readahead.iter().filter(|&&(blob, _)| pack.listed_pages(blob) == 0 && SpeedUp::OnePageReadahead.is_on());
     let minimal = Vec::from_iter(without_long_runs.map(|(_, small)| small.minimize()));
     let preloaded = async {
         // Without the preloader a start is only slower.

@@ -18,6 +18,7 @@ use crate::catalog::{Catalog, JustChecked, Layer, LayerFiles};
 use crate::fill::{Links, download_bundle, download_index};
 use crate::metrics::{Cause, Metrics};
 use crate::task::blocking;
+use crate::timers::SpeedUp;
 
 const PARALLEL_LAYERS: usize = 32;
 /// How many bytes of one image's indexes are downloaded, or wait to be decoded, at a time.
@@ -131,7 +132,7 @@ impl Indexes<'_> {
     /// A bundle only saves requests, so one that is gone or wrong is no obstacle.
     async fn unbundle(&self) -> Option<HashMap<Digest, Bytes>> {
         let missing = || self.artifact.bundled().filter(|index| !self.catalog.has_index(index.digest)).count();
-        let bundle = self.artifact.bundle().filter(|_| missing() >= LEAST_FROM_BUNDLE)?;
+        let bundle = self.artifact.bundle().filter(|_| missing() >= LEAST_FROM_BUNDLE && SpeedUp::Bundle.is_on())?;
         let once = self.remote.with_retry_timeout(std::time::Duration::ZERO);
         let mut bytes = download_bundle(&once, &bundle, self.links.to(once.repository())).await.ok()?;
         self.metrics.count_fetched(Cause::Index, bytes.len());

@@ -7,6 +7,8 @@ use bytes::{Buf, Bytes};
 use erofs_blob::pack::{Decompressor, FrameTable, Run, read_long_runs};
 use tokio::sync::{mpsc, oneshot};
 
+use crate::timers::SpeedUp;
+
 /// Four decompress and check faster than the sixteen connections to an object store deliver.
 const MAX_LANES: usize = 4;
 /// Downloaded chunks, of 400 KiB at most, that may wait for each stage.
@@ -55,7 +57,7 @@ fn open(input: &mut Chunks) -> io::Result<(Opened, Vec<Sender>)> {
     let table = table.map(|table| table.read_runs(&mut *input).map(|runs| (table, runs)));
     let table = table.transpose().map_err(io::Error::other)?;
     let start = if table.is_some() { Decompressor::of_frames } else { Decompressor::new };
-    let most = available_parallelism().map_or(1, usize::from).min(MAX_LANES);
+    let most = available_parallelism().map_or(1, usize::from).min(if SpeedUp::Lanes.is_on() { MAX_LANES } else { 1 });
     let lane = |_| {
         let ((sender, compressed), (out, pieces)) =
             (Chunks::channel(BUFFERED_CHUNKS), Chunks::channel(BUFFERED_PIECES));

@@ -11,8 +11,10 @@ mod nydus;
 mod report;
 mod resources;
 mod samples;
+mod speed_ups;
 mod start;
 mod traces;
+mod unindexed;
 mod upgrade;
 mod weights;
 mod workload;
@@ -22,7 +24,7 @@ use lazuli_tests::setting;
 
 use self::workload::WORKLOADS;
 
-const PARTS: [(&str, resources::Measure); 8] = [
+const PARTS: [(&str, resources::Measure); 10] = [
     ("weights", weights::measure),
     ("busy", busy::measure),
     ("hosted", hosted::measure),
@@ -30,6 +32,8 @@ const PARTS: [(&str, resources::Measure); 8] = [
     ("upgrade", upgrade::measure),
     ("learning", learning::measure),
     ("crowded", crowded::measure),
+    ("speed-ups", speed_ups::measure),
+    ("loop-devices", speed_ups::measure_loop_devices),
     ("completing", completing::measure),
 ];
 
@@ -46,6 +50,12 @@ fn main() {
     }
     if chosen.is_empty() {
         std::fs::write(setting("LAZULI_BENCH_CHART"), report::chart(&rows)).unwrap();
+    }
+    for workload in WORKLOADS.iter().filter(|workload| names(&format!("unindexed-{}", workload.name))) {
+        unindexed::measure(&registry, workload);
+    }
+    if names("speed-ups-torch") {
+        speed_ups::measure_torch(&registry);
     }
     if names("traces") {
         traces::record(&registry);

@@ -82,6 +82,11 @@ fn ticks() -> (f64, f64) {
     (fields[7], fields.iter().sum())
 }
 
+/// Whether a row is to be measured. `LAZULI_BENCH_ONLY` leaves out all but one, for a profile.
+pub fn is_wanted(method: &str) -> bool {
+    !std::env::var("LAZULI_BENCH_ONLY").is_ok_and(|only| only != method)
+}
+
 pub fn seconds(work: impl FnOnce()) -> f64 {
     let started = Instant::now();
     work();

@@ -21,14 +21,10 @@ pub const PATH: &str = "/usr/sbin:/usr/bin";
 const SERVE_ONE_REQUEST: &str = "nginx && exec 3<>/dev/tcp/127.0.0.1/80 && \
     printf 'GET / HTTP/1.0\\r\\n\\r\\n' >&3 && read -r answer <&3; kill $(</run/nginx.pid); [[ $answer = *200* ]]";
 
-pub const WORKLOADS: [Workload; 5] = [
-    Workload {
-        name: "python",
-        image: "python",
-        command: &["python3", "-c", "import flask, requests, numpy; print(numpy.arange(5).sum())"],
-        reads_all: false,
-        is_optional: false,
-    },
+const IMPORT_PACKAGES: &[&str] = &["python3", "-c", "import flask, requests, numpy; print(numpy.arange(5).sum())"];
+
+pub static WORKLOADS: [Workload; 7] = [
+    Workload { name: "python", image: "python", command: IMPORT_PACKAGES, reads_all: false, is_optional: false },
     Workload { name: "java", image: "java", command: &["java", "-version"], reads_all: false, is_optional: false },
     Workload {
         name: "nginx",
@@ -44,6 +40,8 @@ pub const WORKLOADS: [Workload; 5] = [
         reads_all: true,
         is_optional: false,
     },
+    Workload { name: "node", image: "node", command: &["npm", "--version"], reads_all: false, is_optional: false },
+    Workload { name: "thirty", image: "thirty", command: IMPORT_PACKAGES, reads_all: false, is_optional: true },
     Workload {
         name: "torch",
         image: "torch",
@@ -54,6 +52,10 @@ pub const WORKLOADS: [Workload; 5] = [
 ];
 
 impl Workload {
+    pub fn named(name: &str) -> &'static Self {
+        WORKLOADS.iter().find(|workload| workload.name == name).unwrap()
+    }
+
     /// Returns when it exited.
     pub fn run(&self, root: &Path) -> Instant {
         let scratch = Vec::from_iter(
