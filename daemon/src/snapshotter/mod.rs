@@ -129,6 +129,7 @@ impl Snapshotter {
             durability,
             metrics: metrics.clone(),
             pulls: Default::default(),
+            known_layers: Default::default(),
             applying: Default::default(),
             handed_back: Default::default(),
         });

@@ -35,6 +35,7 @@ pub use self::mounts::UnpackedMounts;
 use self::pulls::{Early, Pulls};
 use self::request::{Compressed, PLAIN_LAYER};
 use super::claim::{self, OPTED_OUT};
+use super::discover::{self, KnownLayers};
 use super::overlay::IdMaps;
 use super::store::{Snapshot, Store, Unpacked};
 use crate::catalog::UnpackedLayer;
@@ -68,6 +69,7 @@ pub struct Differ {
     pub durability: Arc<Durability>,
     pub metrics: Arc<Metrics>,
     pub pulls: Pulls,
+    pub known_layers: KnownLayers,
     pub applying: Participants,
     /// The snapshots whose Apply is being handed back, by their ids.
     pub handed_back: Mutex<HashSet<u64>>,
@@ -133,7 +135,7 @@ impl Differ {
     /// Leaves the layer's files in the snapshot's directory, and mounts them. The snapshot itself is not changed.
     async fn unpack(&self, snapshot: &Snapshot, chain_id: Digest, request: &EncodedApply) -> Result<Ready> {
         ensure!(self.is_enabled, TURNED_OFF);
-        ensure!(snapshot.fallback.as_deref() != Some(OPTED_OUT), OPTED_OUT);
+        ensure!(!self.has_opted_out(snapshot, chain_id).await, OPTED_OUT);
         ensure!(IdMaps::of(snapshot)?.is_none(), "it is unpacked for a user namespace");
         let (digest, size, compressed) = request::layer(request)?;
         let files = self.store.files(snapshot);
@@ -158,6 +160,16 @@ impl Differ {
                 Err(error)
             }
         }
+    }
+
+    async fn has_opted_out(&self, snapshot: &Snapshot, chain_id: Digest) -> bool {
+        if let Some(reason) = &snapshot.fallback {
+            return reason == OPTED_OUT;
+        }
+        // The client has downloaded the image first, so no claim has looked at its config.
+        let containerd = self.containerd.in_namespace(&snapshot.namespace);
+        let candidates = discover::candidates(&containerd, chain_id, &self.known_layers).await.unwrap_or_default();
+        candidates.iter().any(|candidate| claim::has_opted_out(&candidate.config))
     }
 
     /// Waits for the unpacker that began while the layer arrived, or else runs one.
