@@ -195,7 +195,7 @@ pub struct Index {
     /// The image
     #[arg(value_name = "REF", required_unless_present = "from_node")]
     pub reference: Option<Reference>,
-    /// Instead of one image, those that this node had to download from these repositories, such as docker.io/library/*
+    /// Instead of one image, those that this node had to download from these repositories, such as docker.io/library/*; not with --platform, --force or --inherit
     #[arg(long, value_name = "PATTERN", num_args = 1.., requires = "to", conflicts_with_all = ["reference", "only", "inherit", "force"])]
     pub from_node: Vec<Watched>,
     /// Publish to this index repository, instead of beside the image

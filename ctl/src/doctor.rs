@@ -16,6 +16,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::context::Context;
 use crate::daemon;
+use crate::host::containerd_version::{self, FIRST_WITH_DIFFER};
 use crate::host::proxy::Proxies;
 use crate::kubernetes::{self, OwnNode};
 use crate::output::{count, size, table};
@@ -311,9 +312,13 @@ async fn unpacking(context: &Context) -> Option<Finding> {
     let (has_differ, proto::Named { name: version }) =
         tokio::time::timeout(CONTAINERD_TIMEOUT, questions).await.ok()?.ok()?;
     Some(match (context.unpack_layers, has_differ) {
-        (false, _) => Ok("by containerd, since `unpack_layers` is off".into()),
+        (false, true) => wrong(
+            "`unpack_layers` is off, but containerd still asks lazulid, which reads that key only when it starts",
+            "run `lazuli setup` again as you did before, and restart lazuli and containerd",
+        ),
+        (false, false) => Ok("by containerd, since `unpack_layers` is off".into()),
         (_, true) => Ok("by Lazuli".into()),
-        _ if !crate::setup::can_have_differ(&version) => {
+        _ if containerd_version::parse(&version) < Some(FIRST_WITH_DIFFER) => {
             Ok("by containerd, which lets Lazuli do it only from 1.7.18 on".into())
         }
         _ => wrong(

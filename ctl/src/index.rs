@@ -1,5 +1,6 @@
 //! `lazuli index`.
 
+use std::collections::BTreeSet;
 use std::process::ExitCode;
 
 use anyhow::{Context as _, Result};
@@ -25,6 +26,9 @@ pub async fn run(context: &Context, arguments: arguments::Index) -> Result<ExitC
 /// An image that fails does not keep the others from being indexed.
 async fn from_node(context: &Context, arguments: arguments::Index) -> Result<ExitCode> {
     let to = arguments.to.context("--from-node needs --to")?;
+    if !context.config.index_repositories.contains(&to) {
+        context.output.warn(Some(&format!("this node will not look in {to}, since `index_repositories` lacks it")));
+    }
     let images: Vec<_> = context.daemon.get("/v1/images").await?;
     let is_wanted =
         |reference: &Reference| arguments.from_node.iter().any(|pattern| pattern.has(&reference.repository));
@@ -50,7 +54,11 @@ async fn from_node(context: &Context, arguments: arguments::Index) -> Result<Exi
         }
     }
     if wanted.is_empty() {
-        lines = format!("this node has downloaded {}, and none from those repositories", count(others.len(), "image"));
+        let repositories = BTreeSet::from_iter(others.iter().map(|reference| format!("\n  {}", reference.repository)));
+        lines = match String::from_iter(repositories) {
+            none if none.is_empty() => "no image was downloaded in full onto the snapshotter lazuli".into(),
+            listed => format!("no pattern matches a repository that this node has downloaded from:{listed}"),
+        };
     }
     let report = json!({ "indexed": indexed, "known": known, "failed": failed, "not_matched": others });
     if context.output.json || !lines.is_empty() {

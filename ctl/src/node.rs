@@ -114,9 +114,12 @@ pub async fn list(context: &Context) -> Result<()> {
     context.output.print(&images, || table([head].into_iter().chain(images.iter().map(row))))
 }
 
-fn unpacking_note(ImageReport { unpacked_by, unpack_refusal, .. }: &ImageReport) -> Option<String> {
-    let why =
-        unpack_refusal.as_ref().map(|reason| format!(" (Lazuli left a layer to it: {reason})")).unwrap_or_default();
+fn unpacking_note(ImageReport { listed, unpacked_by, unpack_refusal, .. }: &ImageReport) -> Option<String> {
+    let why = unpack_refusal
+        .as_ref()
+        .filter(|_| *unpack_refusal != listed.info.reason)
+        .map(|reason| format!(" (Lazuli left a layer to it: {reason})"))
+        .unwrap_or_default();
     let names = unpacked_by.join(" and ").replace("lazuli", "Lazuli");
     (!names.is_empty()).then(|| format!("unpacked by {names}{why}"))
 }

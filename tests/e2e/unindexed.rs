@@ -294,8 +294,8 @@ e2e! {
 
             if outcome != "on disk" {
                 let source = layer_files(&node.daemon, "layer.source").into_iter().max_by_key(|path| path.metadata().unwrap().mtime()).unwrap();
-                let data = std::fs::read(source.with_extension("data")).unwrap();
-                assert!(data.iter().all(|&byte| byte == 0), "the cut has lost nothing");
+                // Another test's `sync` may have saved the data, and so may attaching a loop device.
+                std::fs::write(source.with_extension("data"), "").unwrap();
                 if outcome != "not on disk" {
                     std::fs::write(source, files(9).tar().gzip().bytes).unwrap();
                 }
@@ -342,6 +342,13 @@ e2e! {
         node.containerd.pull_like_nerdctl(&own);
         assert_eq!(assert_unpacked_by(&node, &own, &["containerd"])["downloaded"], false);
 
+        // This client downloads first, so no layer is offered to be lazy.
+        let manifest = node.registry.manifest("late", &[files(3).tar().gzip()], json!({ "Labels": { "io.lazuli.lazy": "false" } }));
+        let late = node.registry.tag("late", &Document::of(&manifest).unwrap());
+        let flags: &[&str] = if Containerd::version().starts_with("1.") { &[] } else { &["--local"] };
+        node.containerd.ctr(&[&["image", "pull", "--plain-http", "--snapshotter", "lazuli"], flags, &[&late]].concat());
+        assert_unpacked_by(&node, &late, &["containerd"]);
+
         let other = node.registry.push("other", &[base(), files(2).tar().gzip()]);
         succeed(node.containerd.client("ctr-remote").args(["image", "rpull", "--plain-http", "--snapshotter", "overlayfs", &other]));
         node.containerd.ctr(&["snapshot", "prepare", "changed", &base().diff_id.to_string()]);
@@ -350,6 +357,8 @@ e2e! {
 
         let (mut setup, settings) = (node.containerd.setup(&node.daemon, "containerd"), node.containerd.scratch.path("lazuli.toml"));
         std::fs::write(&settings, format!("unpack_layers = false\n{}", std::fs::read_to_string(&settings).unwrap())).unwrap();
+        let doctor = Command::new(lazuli_tests::program("lazuli")).arg("--config").arg(&settings).arg("doctor").output().unwrap();
+        assert_contains(&String::from_utf8_lossy(&doctor.stdout), "containerd still asks lazulid");
         succeed(&mut setup);
         assert!(!std::fs::read_to_string(node.containerd.scratch.path("config.toml")).unwrap().contains("lazuli-differ"));
     }

@@ -17,7 +17,6 @@ use lazuli_registry::text;
 
 use self::change::{Change, edit_toml};
 use self::containerd::Installation;
-pub use self::containerd::differ::can_have_differ;
 use crate::arguments::{SetupContainerd, SetupDocker, SetupOptions};
 use crate::context::Context;
 use crate::host::proxy::{self, Proxies};

@@ -6,19 +6,12 @@ use anyhow::{Context, Result};
 pub use lazulid::containerd::DIFFER;
 use toml_edit::{Array, DocumentMut, Item};
 
-use super::edit::{self, NAME, TRANSFER, Version, WALKING, set, table, uses};
+use super::edit::{NAME, TRANSFER, WALKING, set, table, uses};
 
 /// It tries its differs in order, for every client but the transfer service.
 pub const DIFF_SERVICE: &str = "io.containerd.service.v1.diff-service";
-/// Earlier ones have no proxy differ, or cannot give it a platform.
-pub const FIRST_VERSION: Version = [1, 7, 18];
 /// An entry of `unpack_config` that names no differ gets any with its platform. Ours must not be among those.
 const NO_PLATFORM: &str = "linux/none";
-
-/// `version` is as containerd's API gives it.
-pub fn can_have_differ(version: &str) -> bool {
-    edit::parse_number(version).is_some_and(|version| version >= FIRST_VERSION)
-}
 
 /// `file` has the snapshotter already.
 pub fn add(file: &mut DocumentMut, socket: &Path) -> Result<()> {
@@ -74,6 +67,7 @@ fn replace_in_transfer(file: &mut DocumentMut, old: &str, new: &str) -> Result<(
 
 #[cfg(test)]
 mod tests {
+    use super::super::edit;
     use super::*;
 
     fn with_snapshotter(text: &str) -> DocumentMut {

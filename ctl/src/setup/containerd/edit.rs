@@ -8,6 +8,9 @@ use lazuli_registry::manifest::Platform;
 use lazulid::containerd::DIFFER;
 use toml_edit::{ArrayOfTables, DocumentMut, Item, Table, TableLike, value};
 
+use crate::host::containerd_version;
+pub use crate::host::containerd_version::Version;
+
 pub const NAME: &str = "lazuli";
 /// containerd's own differ.
 pub const WALKING: &str = "walking";
@@ -17,16 +20,9 @@ pub const CRI: &str = "io.containerd.grpc.v1.cri";
 pub const CRI_IMAGES: &str = "io.containerd.cri.v1.images";
 pub const CRI_RUNTIME: &str = "io.containerd.cri.v1.runtime";
 
-pub type Version = [u32; 3];
-
 /// Finds the version in what `containerd --version` prints.
 pub fn parse_version(text: &str) -> Option<Version> {
-    parse_number(text.split_whitespace().nth(2)?)
-}
-
-pub fn parse_number(word: &str) -> Option<Version> {
-    let numbers = word.split(|c: char| !c.is_ascii_digit()).filter_map(|number| number.parse().ok());
-    numbers.take(3).collect::<Vec<_>>().try_into().ok()
+    containerd_version::parse(text.split_whitespace().nth(2)?)
 }
 
 pub fn add(file: &mut DocumentMut, version: Version, socket: &Path, root: &Path, cri: bool) -> Result<()> {

@@ -19,6 +19,7 @@ use toml_edit::DocumentMut;
 
 use self::edit::{NAME, Version};
 use super::change::{Change, Edited, edit_toml, parse_toml};
+use crate::host::containerd_version::FIRST_WITH_DIFFER;
 
 pub const DEFAULT_FILE: &str = "/etc/containerd/config.toml";
 
@@ -38,7 +39,7 @@ impl Installation {
     }
 
     pub fn has_differ(&self, version: Version) -> bool {
-        self.unpack_layers && version >= differ::FIRST_VERSION
+        self.unpack_layers && version >= FIRST_WITH_DIFFER
     }
 
     /// The changes after which containerd can use Lazuli, and with `cri` has its CRI do so.
@@ -93,7 +94,7 @@ impl Installation {
     fn added(&self, text: &str, lazuli: &Config, cri: bool, with_differ: bool) -> Result<String> {
         let (version, socket) = (self.version()?, lazuli.snapshotter_socket());
         let new = edit_toml(text, |file| {
-            let has_differ = with_differ && version >= differ::FIRST_VERSION;
+            let has_differ = with_differ && version >= FIRST_WITH_DIFFER;
             edit::add(file, version, &socket, &lazuli.root, cri)?;
             if has_differ { differ::add(file, &socket) } else { differ::remove(file) }
         })?;
