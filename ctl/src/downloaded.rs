@@ -12,7 +12,7 @@ use crate::context::Context;
 use crate::indexer::source::Images;
 use crate::indexer::{Inherit, Options, Report};
 
-/// Those of a node's images that it has downloaded, each once for each repository, with the digest of its platform's manifest.
+/// The images that a node has downloaded, with their manifests' digests. Several tags of one image count once.
 pub fn among(images: &[ImageReport]) -> Vec<Reference> {
     let named = |image: &ImageReport| {
         let info = &image.listed.info;

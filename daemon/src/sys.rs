@@ -6,12 +6,20 @@ use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+use std::path::PathBuf;
 
 use memmap2::MmapMut;
 use nix::sys::fanotify::Fanotify;
 use rustix::io::{FdFlags, fcntl_setfd};
 
 const F_SETSIG: c_int = 10;
+/// The largest page size of any kernel. Data files are padded to it, since EROFS fails a read that comes up short.
+pub const MAX_KERNEL_PAGE: u64 = 64 << 10;
+
+/// A name by which another process of root's can open this very file, even if it has no other.
+pub fn path_of(file: &File) -> PathBuf {
+    format!("/proc/{}/fd/{}", std::process::id(), file.as_raw_fd()).into()
+}
 
 /// Owns a descriptor that the kernel or systemd put into this process and told us the number of.
 /// The caller passes each such number once.

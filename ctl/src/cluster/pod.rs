@@ -99,7 +99,7 @@ struct Offerer<'a> {
     with_downloads: bool,
     /// The images that the watcher has not taken, and when to offer them again, if ever.
     declined: HashMap<String, Option<Instant>>,
-    /// The same for the downloads that it has been told of.
+    /// The downloads that the watcher knows of, and when to tell it again, if ever.
     told: HashMap<String, Option<Instant>>,
 }
 

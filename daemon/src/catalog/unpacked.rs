@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 /// The files of one unpacked layer.
 #[derive(Clone)]
 pub struct UnpackedLayer {
-    /// It is random, and has the place of a data key.
+    /// A random value that stands in for a data key.
     pub key: Hash,
     pub pages: u32,
     /// The contents of its files, laid out as a data blob.

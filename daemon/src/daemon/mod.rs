@@ -34,7 +34,7 @@ const LEAST_DESCRIPTORS: u64 = 100;
 const USUAL_DESCRIPTORS: i32 = 1024;
 /// How long a stop waits for the calls under way. A prefetch can take much longer, and is cut off.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(3);
-/// It waits up to this many times as long while a layer is being unpacked.
+/// A stop waits up to this many times as long while a layer is being unpacked.
 const UNPACKING_DRAINS: usize = 10;
 
 /// Runs the daemon until a signal stops it.

@@ -7,7 +7,7 @@ use std::collections::HashMap;
 use std::fs::{self, File};
 use std::io;
 use std::ops::Range;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::{DirEntryExt, FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -23,10 +23,8 @@ use rustix::io::Errno;
 
 use super::group;
 use crate::fill::{Blob, Blobs, Cache, Store, count};
+use crate::sys::{MAX_KERNEL_PAGE, path_of};
 use crate::task::blocking;
-
-/// The largest page size of any kernel. Files are padded to it, since EROFS fails a read that comes up short.
-const MAX_KERNEL_PAGE: u64 = 64 << 10;
 
 /// How the kernel reaches the files.
 pub enum Access {
@@ -192,7 +190,7 @@ impl SparseFile {
 
     /// A name for this very file, even if it has been deleted.
     pub fn path(&self) -> PathBuf {
-        format!("/proc/{}/fd/{}", std::process::id(), self.file.as_raw_fd()).into()
+        path_of(&self.file)
     }
 
     /// Makes accesses through later opens ask the fanotify group, unless the file is complete.

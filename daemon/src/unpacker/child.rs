@@ -14,6 +14,7 @@ use rustix::process::{Gid, Resource, Rlimit, Uid, setrlimit};
 use super::follow::Follower;
 use super::messages::{LowerHeader, Order, Report, Summary};
 use crate::catalog::{Entry, FileList};
+use crate::sys::MAX_KERNEL_PAGE;
 
 /// The argument that makes `lazulid` this child.
 pub const ARGUMENT: &str = "--internal-unpack";
@@ -24,8 +25,6 @@ const BASE_SECONDS: u64 = 60;
 const NOBODY: u32 = 65534;
 /// The daemon's answers to the kernel go first.
 const NICENESS: i32 = 5;
-/// The largest page size of any kernel. The data is padded to it, since EROFS fails a read that comes up short.
-const MAX_KERNEL_PAGE: u64 = 64 << 10;
 
 /// The child's `main`.
 pub fn main() -> Result<()> {

@@ -14,7 +14,6 @@ mod messages;
 mod write_behind;
 
 use std::fs::File;
-use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
@@ -32,6 +31,7 @@ pub use self::messages::Summary;
 use self::messages::{LowerHeader, Order, Report};
 pub use self::write_behind::WriteBehind;
 use crate::catalog::UnpackedLayer;
+use crate::sys::path_of;
 use crate::timers::SpeedUp;
 
 /// A report is a line of JSON with at most one name from the layer in it.
@@ -175,9 +175,4 @@ pub fn link(file: &File, path: &Path) -> Result<()> {
     std::fs::remove_file(path).ok();
     let linked = rustix::fs::linkat(CWD, path_of(file), CWD, path, AtFlags::SYMLINK_FOLLOW);
     linked.with_context(|| format!("cannot create {}", path.display()))
-}
-
-/// A name by which another process of root's can open this very file.
-fn path_of(file: &File) -> PathBuf {
-    format!("/proc/{}/fd/{}", std::process::id(), file.as_raw_fd()).into()
 }

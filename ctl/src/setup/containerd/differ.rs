@@ -8,7 +8,7 @@ use toml_edit::{Array, DocumentMut, Item};
 
 use super::edit::{NAME, TRANSFER, WALKING, set, table, uses};
 
-/// It tries its differs in order, for every client but the transfer service.
+/// This service tries its differs in order, for every client but the transfer service.
 pub const DIFF_SERVICE: &str = "io.containerd.service.v1.diff-service";
 /// An entry of `unpack_config` that names no differ gets any with its platform. Ours must not be among those.
 const NO_PLATFORM: &str = "linux/none";
